@@ -1,0 +1,240 @@
+"""Recording and Channel: the one in-memory form of an ECG."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from datetime import datetime
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.errors import RecordingError, SelectionError
+
+Samples = NDArray[np.int32]
+Gaps = tuple[tuple[int, int], ...]
+"""Runs of missing samples as (start, stop) indices, stop excluded, in order and apart."""
+
+SAMPLE_MIN, SAMPLE_MAX = -(2**31), 2**31 - 1
+MICROVOLTS_PER_UNIT = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ChannelInfo:
+    """What a channel is, without its samples: physical = (samples - baseline) / gain, in `unit`.
+
+    `unit` is a key of MICROVOLTS_PER_UNIT for a known voltage, empty if the source gives none,
+    and otherwise the source's own word. `adc_bits` is 0 if the source does not say.
+    `source_label` is the source's spelling where `label` differs from it. `lossy` is empty for
+    samples as recorded, and otherwise names the codec and the target that altered them.
+    """
+
+    label: str
+    sampling_rate: float
+    gain: float
+    baseline: float = 0
+    unit: str
+    adc_bits: int = 0
+    is_ecg: bool = True
+    source_label: str = ""
+    lossy: str = ""
+
+    def __post_init__(self) -> None:
+        if not 0 < self.sampling_rate < math.inf:
+            raise RecordingError(
+                f"Channel {self.label!r} has a sampling rate of {self.sampling_rate}; "
+                "give a positive rate in Hz."
+            )
+        if self.gain == 0 or not math.isfinite(self.gain) or not math.isfinite(self.baseline):
+            raise RecordingError(
+                f"Channel {self.label!r} has gain {self.gain} and baseline {self.baseline}; "
+                "both must be finite, and the gain not zero."
+            )
+        if not 0 <= self.adc_bits <= 32:
+            raise RecordingError(
+                f"Channel {self.label!r} claims a {self.adc_bits}-bit ADC; give up to 32 bits, "
+                "or 0 for unknown."
+            )
+
+    @property
+    def step_uv(self) -> float | None:
+        """The size of one ADC step in µV, or None if the unit is not a known voltage."""
+        scale = MICROVOLTS_PER_UNIT.get(self.unit)
+        return None if scale is None else scale / abs(self.gain)
+
+    def with_samples(self, samples: Samples, gaps: Gaps = ()) -> "Channel":
+        described = {f.name: getattr(self, f.name) for f in fields(ChannelInfo)}
+        return Channel(samples=samples, gaps=gaps, **described)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Channel(ChannelInfo):
+    """A channel with its integer samples.
+
+    The time axis has no holes: a missing sample keeps its place, holds a placeholder that means
+    nothing, and lies inside one of `gaps`.
+    """
+
+    samples: Samples
+    gaps: Gaps = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        samples = np.asarray(self.samples)
+        if samples.ndim != 1 or samples.dtype.kind not in "iu":
+            raise RecordingError(
+                f"Channel {self.label!r} needs a one-dimensional array of integers; "
+                "express fractions through the gain."
+            )
+        if (
+            not np.can_cast(samples.dtype, np.int32)
+            and samples.size
+            and (samples.min() < SAMPLE_MIN or samples.max() > SAMPLE_MAX)
+        ):
+            raise RecordingError(f"Channel {self.label!r} has samples beyond signed 32 bits.")
+        if any(not 0 <= start < stop <= samples.size for start, stop in self.gaps):
+            raise RecordingError(
+                f"Channel {self.label!r} has a gap outside its {samples.size} samples; "
+                "give (start, stop) sample indices."
+            )
+        object.__setattr__(self, "samples", np.ascontiguousarray(samples, dtype=np.int32))
+        object.__setattr__(self, "gaps", gaps_of(self.missing()) if len(self.gaps) else ())
+
+    def missing(self) -> NDArray[np.bool_]:
+        mask = np.zeros(len(self.samples), dtype=bool)
+        for start, stop in self.gaps:
+            mask[start:stop] = True
+        return mask
+
+    def physical(self) -> NDArray[np.float64]:
+        """The samples in `unit`, NaN where missing."""
+        values = (self.samples.astype(np.float64) - self.baseline) / self.gain
+        values[self.missing()] = np.nan
+        return values
+
+    def cut(self, start: int, stop: int) -> "Channel":
+        """The samples from index `start` up to `stop`."""
+        inside = ((max(a, start), min(b, stop)) for a, b in self.gaps)
+        gaps = tuple((a - start, b - start) for a, b in inside if a < b)
+        return self.with_samples(self.samples[start:stop], gaps)
+
+
+def gaps_of(missing: NDArray[np.bool_]) -> Gaps:
+    """The runs of True in a mask."""
+    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
+    return tuple(zip(edges[::2], edges[1::2], strict=True))
+
+
+@dataclass(frozen=True, slots=True)
+class Annotation:
+    """A mark at `onset_s` seconds from the first sample.
+
+    `code` is a short symbol such as a beat label, and `text` is free text. `channel` indexes the
+    recording's channels, or is None for all of them. `annotator` names the set that the mark
+    belongs to (a WFDB file's extension); `subtype` and `number` are WFDB's fields.
+    """
+
+    onset_s: float
+    code: str = ""
+    text: str = ""
+    duration_s: float | None = None
+    channel: int | None = None
+    annotator: str = ""
+    subtype: int = 0
+    number: int = 0
+
+    def among(self, kept: Sequence[int]) -> "Annotation":
+        """This mark once only the channels `kept` remain. It outlives the loss of its own."""
+        channel = kept.index(self.channel) if self.channel in kept else None
+        return self if channel == self.channel else replace(self, channel=channel)
+
+
+class Span(NamedTuple):
+    """The samples of one channel from index `start` up to `stop`."""
+
+    channel: int
+    start: int
+    stop: int
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A whole recording in memory. It is also a `source.Source`.
+
+    All channels begin at `start_time`, which is None when unknown and has a time zone only if
+    the source gave one. `metadata` holds what else the source says, as JSON values. Its shared
+    keys are "format", "comments" (lines of text) and "patient" (any of "number", "name",
+    "birth_date" and "sex"); a format keeps the rest under its own name.
+    """
+
+    channels: Sequence[Channel]
+    start_time: datetime | None = None
+    annotations: Sequence[Annotation] = ()
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.channels:
+            raise RecordingError("A recording needs at least one channel.")
+        if not all(math.isfinite(mark.onset_s) for mark in self.annotations):
+            raise RecordingError("Every annotation needs a finite onset in seconds.")
+        in_order = sorted(self.annotations, key=lambda mark: mark.onset_s)
+        object.__setattr__(self, "channels", tuple(self.channels))
+        object.__setattr__(self, "annotations", tuple(in_order))
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(len(channel.samples) for channel in self.channels)
+
+    @property
+    def duration_s(self) -> float:
+        return max(len(channel.samples) / channel.sampling_rate for channel in self.channels)
+
+    def select(self, leads: Sequence[str | int]) -> Self:
+        """Only these leads, in this order, by label or index. Annotations are kept."""
+        kept = find_leads(self.channels, leads)
+        return replace(
+            self,
+            channels=[self.channels[index] for index in kept],
+            annotations=[mark.among(kept) for mark in self.annotations],
+        )
+
+    def read(self, spans: Sequence[Span]) -> list[Channel]:
+        return [self.channels[index].cut(start, stop) for index, start, stop in spans]
+
+    def read_annotations(
+        self, start_s: float = -math.inf, stop_s: float = math.inf
+    ) -> list[Annotation]:
+        return [mark for mark in self.annotations if start_s <= mark.onset_s < stop_s]
+
+
+def find_leads(channels: Sequence[ChannelInfo], leads: Sequence[str | int] | None) -> list[int]:
+    """The indices of `leads`, or of every channel for None.
+
+    A label selects every channel that bears it. Failing that it may be the source's spelling,
+    differ in letter case, or be an index written as text.
+    """
+    if leads is None:
+        return list(range(len(channels)))
+    found: list[int] = []
+    for lead in [leads] if isinstance(leads, str | int) else leads:
+        matches = _matching(channels, lead)
+        if not matches:
+            known = ", ".join(channel.label for channel in channels)
+            raise SelectionError(f"There is no lead {lead!r}; the recording has {known}.")
+        found += [index for index in matches if index not in found]
+    if not found:
+        raise SelectionError("No lead was named; name at least one, or leave the list out for all.")
+    return found
+
+
+def _matching(channels: Sequence[ChannelInfo], lead: str | int) -> list[int]:
+    by_index = [index for index in range(len(channels)) if str(index) == str(lead)]
+    if not isinstance(lead, str):
+        return by_index
+    exact = [index for index, channel in enumerate(channels) if channel.label == lead]
+    loose = [
+        index
+        for index, channel in enumerate(channels)
+        if lead and lead.casefold() in (channel.label.casefold(), channel.source_label.casefold())
+    ]
+    return exact or loose or by_index

@@ -1,0 +1,168 @@
+"""Recordings read piece by piece, so that a long one is never whole in memory."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from fractions import Fraction
+from typing import Any, Protocol
+
+from ecgarchive.errors import SelectionError
+from ecgarchive.recording import Annotation, Channel, ChannelInfo, Recording, Span, find_leads
+
+Progress = Callable[[float], None]
+"""Told, now and then, what share of the work is done, from 0 to 1."""
+
+_SAMPLE_TOLERANCE = 1e-6  # 0.1 s at 360 Hz is sample 36, though the float product is above 36
+_FINEST_TICK = 10**7
+
+
+class Source(Protocol):
+    """A recording with random access: a file, a blob, an excerpt, or a Recording itself.
+
+    `start_time` and `metadata` mean what they do on a Recording.
+    """
+
+    @property
+    def channels(self) -> Sequence[ChannelInfo]: ...
+
+    @property
+    def lengths(self) -> Sequence[int]:
+        """How many samples each channel has, missing ones included."""
+
+    @property
+    def start_time(self) -> datetime | None: ...
+
+    @property
+    def metadata(self) -> Mapping[str, Any]: ...
+
+    def read(self, spans: Sequence[Span]) -> list[Channel]:
+        """One Channel for each span, at a cost in proportion to the spans.
+
+        Spans lie inside their channels and may be empty. Gaps count from each span's start.
+        """
+
+    def read_annotations(
+        self, start_s: float = -math.inf, stop_s: float = math.inf
+    ) -> Iterable[Annotation]:
+        """The marks with start_s <= onset_s < stop_s, in order of onset."""
+
+
+def duration_s(source: Source) -> float:
+    return max(n / c.sampling_rate for c, n in zip(source.channels, source.lengths, strict=True))
+
+
+def sample_at(time_s: float, sampling_rate: float) -> int:
+    """The index of the first sample at or after a time."""
+    return max(0, math.ceil(time_s * sampling_rate - _SAMPLE_TOLERANCE))
+
+
+def load(source: Source) -> Recording:
+    """All of a source, in memory."""
+    channels = source.read([Span(index, 0, n) for index, n in enumerate(source.lengths)])
+    return Recording(channels, source.start_time, tuple(source.read_annotations()), source.metadata)
+
+
+def stream(
+    source: Source, progress: Progress | None = None, piece_samples: int = 2**20
+) -> Iterator[list[Channel]]:
+    """Every channel, in consecutive stretches of time of about `piece_samples` in all."""
+    rates = [channel.sampling_rate for channel in source.channels]
+    piece_s = max(1, int(piece_samples / sum(rates)))
+    n_pieces = max(1, math.ceil(duration_s(source) / piece_s))
+    starts = [0] * len(rates)
+    for piece in range(1, n_pieces + 1):
+        stops = [
+            n if piece == n_pieces else min(n, sample_at(piece * piece_s, rate))
+            for rate, n in zip(rates, source.lengths, strict=True)
+        ]
+        yield source.read([Span(index, starts[index], stop) for index, stop in enumerate(stops)])
+        starts = stops
+        if progress:
+            progress(piece / n_pieces)
+
+
+class Excerpt:
+    """Some leads of a source over a stretch of time, itself a Source. It reads nothing yet.
+
+    The stretch must begin inside the recording, and ends where the recording does at the latest.
+    It is moved up to the next sample of the fastest lead, so `start_s` is the time of a sample.
+    `spans` says where its channels lie in the source.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        start_s: float | None = None,
+        length_s: float | None = None,
+        leads: Sequence[str | int] | None = None,
+    ) -> None:
+        self._source = source
+        self._kept = find_leads(source.channels, leads)
+        self.channels = [source.channels[index] for index in self._kept]
+        total_s = duration_s(source)
+        asked_s = start_s or 0.0
+        _check_range(asked_s, length_s, total_s)
+        self._stop_s = min(total_s, math.inf if length_s is None else asked_s + length_s)
+        self._to_the_end = self._stop_s == total_s
+        self.spans = [self._span(index, asked_s) for index in self._kept]
+        self.lengths = [span.stop - span.start for span in self.spans]
+        if not any(self.lengths) and (asked_s or length_s):
+            raise SelectionError(
+                f"No sample lies between {asked_s:g} s and {self._stop_s:g} s; widen the range."
+            )
+        fastest = max(channel.sampling_rate for channel in self.channels)
+        self.start_s = sample_at(asked_s, fastest) / fastest
+
+    def _span(self, index: int, start_s: float) -> Span:
+        rate, n = self._source.channels[index].sampling_rate, self._source.lengths[index]
+        stop = n if self._to_the_end else min(n, sample_at(self._stop_s, rate))
+        return Span(index, min(stop, sample_at(start_s, rate)), stop)
+
+    @property
+    def start_time(self) -> datetime | None:
+        origin = self._source.start_time
+        return origin and origin + timedelta(seconds=self.start_s)
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        return self._source.metadata
+
+    def read(self, spans: Sequence[Span]) -> list[Channel]:
+        inner = [(self.spans[index], start, stop) for index, start, stop in spans]
+        return self._source.read([Span(s.channel, s.start + a, s.start + b) for s, a, b in inner])
+
+    def read_annotations(
+        self, start_s: float = -math.inf, stop_s: float = math.inf
+    ) -> Iterator[Annotation]:
+        # Marks before the first sample or after the last stay with an excerpt that reaches there.
+        first_s = self.start_s or -math.inf
+        last_s = math.inf if self._to_the_end else self._stop_s
+        slack_s = 1.0  # the exact comparison is made on the shifted onsets
+        for mark in self._source.read_annotations(
+            max(first_s, start_s + self.start_s - slack_s),
+            min(last_s, stop_s + self.start_s + slack_s),
+        ):
+            shifted = self._shifted(mark.among(self._kept))
+            if start_s <= shifted.onset_s < stop_s:
+                yield shifted
+
+    def _shifted(self, mark: Annotation) -> Annotation:
+        """Subtract as fractions, so that a mark that was on a sample stays exactly on it."""
+        if not self.start_s:
+            return mark
+        onset, start = (
+            Fraction(time_s).limit_denominator(_FINEST_TICK)
+            for time_s in (mark.onset_s, self.start_s)
+        )
+        return replace(mark, onset_s=float(onset - start))
+
+
+def _check_range(start_s: float, length_s: float | None, total_s: float) -> None:
+    if start_s != 0 and not 0 < start_s < total_s:
+        raise SelectionError(
+            f"The start, {start_s:g} s, is outside the recording, which runs from 0 to "
+            f"{total_s:g} s."
+        )
+    if length_s is not None and not length_s > 0:
+        raise SelectionError(f"The duration is {length_s:g} s; give a positive number of seconds.")

@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def unavailable(reason):
+    """Skip for want of something outside the project; under CI nothing may skip."""
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real recordings."""
+    folder = ROOT / os.environ.get("ECGARCHIVE_TEST_DATA", "../shared/data")
+    if not (folder / "mitdb").is_dir():
+        unavailable("no real recordings: point ECGARCHIVE_TEST_DATA at them")
+    return folder.resolve()
