@@ -1,0 +1,44 @@
+"""The ecgarchive command. Each command imports what it needs, so that start-up stays quick."""
+
+import sys
+import warnings
+from typing import NoReturn
+
+import typer
+
+from ecgarchive.cli import service
+from ecgarchive.errors import EcgArchiveError, EcgArchiveWarning
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def _describe() -> None:
+    """Compress ECG files, and run the archive that keeps them."""
+
+
+service.register(app)
+
+
+def main() -> None:
+    """Run a command. A refusal is one line on stderr and exit status 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", EcgArchiveWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("Warning", message)
+        try:
+            app()
+        except EcgArchiveError as error:
+            _fail(error)
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}." if error.filename else error)
+
+
+def _fail(message: object) -> NoReturn:
+    _say("Error", message)
+    sys.exit(1)
+
+
+def _say(kind: str, message: object) -> None:
+    """Messages quote files, whose control characters must not reach the terminal."""
+    line = "".join(c if c.isprintable() else " " for c in str(message))
+    print(f"{kind}: {line}", file=sys.stderr)

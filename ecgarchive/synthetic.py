@@ -1,0 +1,139 @@
+"""A seeded synthetic ECG, for demonstrations and tests. It is nobody's heart."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.errors import RecordingError
+from ecgarchive.recording import Annotation, Channel, Recording
+
+Floats = NDArray[np.float64]
+
+_STEPS_PER_MV = 200.0
+_ADC_BITS = 12
+_BEFORE_R_S, _AFTER_R_S = 0.35, 0.6
+_PHASES = 16  # beats fall between samples, as real ones do
+_BATCH_SAMPLES = 2**20
+
+# The heart is a dipole (x left, y down, z back) that each wave pushes in one direction.
+# A row is a wave: its centre and width in seconds, then its dipole in mV.
+_NORMAL_WAVES = np.array(
+    [
+        [-0.165, 0.024, 0.07, 0.12, -0.02],  # P
+        [-0.026, 0.008, -0.10, -0.06, -0.18],  # Q
+        [0.000, 0.010, 1.00, 0.85, 0.20],  # R
+        [0.026, 0.010, -0.18, -0.20, 0.75],  # S
+        [0.215, 0.058, 0.14, 0.12, -0.11],  # T, slow rise
+        [0.270, 0.034, 0.15, 0.13, -0.11],  # T, fast fall
+    ]
+)
+_ECTOPIC_WAVES = np.array(
+    [
+        [0.000, 0.026, -0.50, 1.70, 0.90],
+        [0.062, 0.024, 0.35, -0.45, 0.40],
+        [0.280, 0.062, 0.18, -0.52, -0.35],
+    ]
+)
+_LEAD_VECTORS = {
+    "II": (0.5, 0.87, 0.0),
+    "V1": (-0.45, 0.1, -0.9),
+    "V5": (1.1, 0.25, -0.15),
+    "I": (1.0, 0.0, 0.0),
+    "III": (-0.5, 0.87, 0.0),
+    "aVR": (-0.75, -0.435, 0.0),
+    "aVL": (0.75, -0.435, 0.0),
+    "aVF": (0.0, 0.87, 0.0),
+    "V2": (0.05, 0.15, -1.35),
+    "V3": (0.6, 0.15, -1.15),
+    "V4": (1.05, 0.2, -0.65),
+    "V6": (0.9, 0.2, 0.2),
+}
+
+
+def synthetic_ecg(
+    duration_s: float,
+    sampling_rate: float = 360.0,
+    n_leads: int = 2,
+    seed: int = 0,
+    ectopic_share: float = 0.05,
+    noise_uv: float = 8.0,
+) -> Recording:
+    """Sinus rhythm with ventricular ectopic beats, wander and noise, at 5 µV a step.
+
+    The leads are the first `n_leads` of II, V1, V5, I, III, aVR, aVL, aVF, V2, V3, V4 and V6.
+    Each beat is annotated N or V. The seed also varies the heart's rate and the waves' sizes.
+    """
+    if not 1 <= n_leads <= len(_LEAD_VECTORS):
+        raise RecordingError(f"A synthetic ECG has 1 to {len(_LEAD_VECTORS)} leads, not {n_leads}.")
+    rng = np.random.default_rng(seed)
+    n_samples = round(duration_s * sampling_rate)
+    beats_s, ectopic = _rhythm(duration_s, ectopic_share, rng)
+    dipole = np.zeros((3, n_samples))
+    for waves, chosen in ((_NORMAL_WAVES, ~ectopic), (_ECTOPIC_WAVES, ectopic)):
+        own = waves.copy()
+        own[:, 2:] *= rng.uniform(0.8, 1.2, own[:, 2:].shape)
+        _add_beats(dipole, own, beats_s[chosen], sampling_rate)
+    channels = []
+    for label, vector in list(_LEAD_VECTORS.items())[:n_leads]:
+        mv = np.array(vector) @ dipole + _wander_mv(n_samples, sampling_rate, rng)
+        mv += rng.normal(0, noise_uv / 1000, n_samples)
+        channels.append(
+            Channel(
+                label=label,
+                samples=np.rint(mv * _STEPS_PER_MV).astype(np.int32),
+                sampling_rate=sampling_rate,
+                gain=_STEPS_PER_MV,
+                unit="mV",
+                adc_bits=_ADC_BITS,
+            )
+        )
+    marks = [
+        Annotation(round(at_s * sampling_rate) / sampling_rate, "NV"[early], annotator="atr")
+        for at_s, early in zip(beats_s.tolist(), ectopic.tolist(), strict=True)
+        if round(at_s * sampling_rate) < n_samples
+    ]
+    comment = f"A synthetic ECG (seed {seed}), not recorded from a person."
+    return Recording(channels, annotations=marks, metadata={"comments": [comment]})
+
+
+def _rhythm(
+    duration_s: float, ectopic_share: float, rng: np.random.Generator
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Beat times. An ectopic beat comes early and leaves the sinus node's pace alone."""
+    mean_rr_s = rng.uniform(0.72, 0.95)
+    n_beats = math.ceil(1.5 * duration_s / mean_rr_s) + 2
+    about_s = np.arange(n_beats) * mean_rr_s
+    variation = rng.normal(0, 0.012, n_beats)
+    for depth, period_s in ((0.03, 4.1), (0.025, 10.7), (0.06, 410.0), (0.1, 5300.0)):
+        variation += depth * np.sin(2 * np.pi * (about_s / period_s + rng.random()))
+    rr_s = mean_rr_s * (1 + variation)
+    ectopic = rng.random(n_beats) < ectopic_share
+    beats_s = np.cumsum(rr_s) - 0.5 * rr_s[0] - 0.35 * rr_s * ectopic
+    inside = beats_s < duration_s
+    return beats_s[inside], ectopic[inside]
+
+
+def _add_beats(dipole: Floats, waves: Floats, beats_s: Floats, sampling_rate: float) -> None:
+    offsets = np.arange(-int(_BEFORE_R_S * sampling_rate), int(_AFTER_R_S * sampling_rate) + 1)
+    time_s = (offsets - np.arange(_PHASES)[:, None] / _PHASES) / sampling_rate
+    bumps = np.exp(-0.5 * ((time_s[..., None] - waves[:, 0]) / waves[:, 1]) ** 2)
+    shapes = bumps @ waves[:, 2:]  # phase, sample, axis
+    n_batches = 1 + len(beats_s) * len(offsets) // _BATCH_SAMPLES
+    for batch_s in np.array_split(beats_s, n_batches):
+        at, phase = np.divmod(np.rint(batch_s * sampling_rate * _PHASES).astype(int), _PHASES)
+        breathing = 1 + 0.05 * np.sin(2 * np.pi * batch_s / 4.1)
+        where = at[:, None] + offsets
+        inside = (where >= 0) & (where < dipole.shape[1])
+        for axis in range(3):
+            beats = shapes[phase, :, axis] * breathing[:, None]
+            np.add.at(dipole[axis], where[inside], beats[inside])
+
+
+def _wander_mv(n_samples: int, sampling_rate: float, rng: np.random.Generator) -> Floats:
+    """Breathing and slow drift, worked out ten times a second and interpolated."""
+    coarse_s = np.arange(0, n_samples / sampling_rate + 0.2, 0.1)
+    coarse_mv = np.zeros(len(coarse_s))
+    for size_mv, period_s in ((0.03, 4.1), (0.05, 13.0), (0.08, 47.0)):
+        coarse_mv += size_mv * np.sin(2 * np.pi * (coarse_s / period_s + rng.random()))
+    return np.interp(np.arange(n_samples) / sampling_rate, coarse_s, coarse_mv)
