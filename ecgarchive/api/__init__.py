@@ -1,0 +1,1 @@
+"""The REST interface. Views parse, call one use case in `archive`, and render."""

@@ -1,0 +1,61 @@
+"""Patients, codecs, savings and the audit log."""
+
+from django.db.models import QuerySet
+from drf_spectacular.utils import extend_schema
+from rest_framework.generics import GenericAPIView, ListAPIView, RetrieveAPIView
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from ecgarchive.api.auth import caller
+from ecgarchive.api.filters import AuditFilter, PatientFilter, RecordingFilter
+from ecgarchive.api.outputs import AuditEventSerializer, PatientSerializer, SavingsSerializer
+from ecgarchive.archive import access, savings
+from ecgarchive.archive.models import AuditEvent, Patient, Recording
+from ecgarchive.codecs import all_codecs
+
+
+class _PatientView(GenericAPIView):
+    queryset = Patient.objects.none()
+    serializer_class = PatientSerializer
+
+    def get_queryset(self) -> QuerySet[Patient]:
+        return access.patients(caller(self.request)).select_related("site").order_by("number", "pk")
+
+
+class Patients(_PatientView, ListAPIView):
+    filterset_class = PatientFilter
+
+
+class OnePatient(_PatientView, RetrieveAPIView):
+    lookup_field = "id"
+
+
+class Codecs(APIView):
+    @extend_schema(responses={200: {"type": "array", "items": {"type": "object"}}})
+    def get(self, request: Request) -> Response:
+        """Every codec, with its default target and its options."""
+        return Response([codec.describe() for codec in all_codecs()])
+
+
+class Savings(GenericAPIView):
+    queryset = Recording.objects.none()
+    filterset_class = RecordingFilter
+
+    @extend_schema(responses=SavingsSerializer, filters=True)
+    def get(self, request: Request) -> Response:
+        """Uploaded bytes against stored bytes."""
+        recordings = access.recordings(caller(request), access.Right.OVERSEE)
+        return Response(SavingsSerializer(savings.tally(self.filter_queryset(recordings))).data)
+
+
+class Audit(ListAPIView):
+    """Who uploaded and who read what, newest first."""
+
+    queryset = AuditEvent.objects.none()
+    serializer_class = AuditEventSerializer
+    filterset_class = AuditFilter
+
+    def get_queryset(self) -> QuerySet[AuditEvent]:
+        events = access.audit_events(caller(self.request))
+        return events.select_related("user", "site").order_by("-at", "-pk")

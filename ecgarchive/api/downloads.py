@@ -1,0 +1,65 @@
+"""Bodies of any size, in bounded memory."""
+
+import io
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+
+from django.http import HttpResponse, HttpResponseBase, StreamingHttpResponse
+from django.utils.http import content_disposition_header
+
+from ecgarchive.archive.reading import Original
+
+_READ_AHEAD_BYTES = 4 * 2**20
+
+
+def download(pieces: Iterable[bytes], media_type: str, name: str) -> HttpResponseBase:
+    """An error early in the body is still an error status; a later one breaks the connection."""
+    rest, ahead = iter(pieces), bytearray()
+    for piece in rest:
+        ahead += piece
+        if len(ahead) > _READ_AHEAD_BYTES:
+            response: HttpResponseBase = StreamingHttpResponse(chain([bytes(ahead)], rest))
+            break
+    else:
+        response = HttpResponse(bytes(ahead))
+    response["Content-Type"] = media_type
+    response["Content-Disposition"] = content_disposition_header(True, name) or ""
+    return response
+
+
+def originals(files: Sequence[Original], zip_name: str) -> HttpResponseBase:
+    if len(files) > 1:
+        return download(_zipped(files), "application/zip", zip_name)
+    response = download(files[0].pieces, "application/octet-stream", files[0].name)
+    response["Content-Length"] = files[0].n_bytes
+    return response
+
+
+class _Spout(io.BytesIO):
+    """Cannot seek, so that zipfile never goes back to bytes that were sent."""
+
+    def seek(self, *_: int) -> int:
+        raise io.UnsupportedOperation
+
+    def tell(self) -> int:
+        raise io.UnsupportedOperation
+
+    def drain(self) -> bytes:
+        data = self.getvalue()
+        super().seek(0)
+        self.truncate()
+        return data
+
+
+def _zipped(files: Sequence[Original]) -> Iterator[bytes]:
+    spout = _Spout()
+    with zipfile.ZipFile(spout, "w") as archive:
+        for file in files:
+            entry = zipfile.ZipInfo(file.name)
+            entry.file_size = file.n_bytes  # lets zipfile choose ZIP64 when it is needed
+            with archive.open(entry, "w") as member:
+                for piece in file.pieces:
+                    member.write(piece)
+                    yield spout.drain()
+    yield spout.drain()

@@ -1,0 +1,27 @@
+"""Probes that need no login."""
+
+import logging
+
+from django.db import Error
+from django.http import HttpRequest, HttpResponse, JsonResponse
+
+from ecgarchive.api.problems import problem
+from ecgarchive.archive.models import Site
+from ecgarchive.archive.store import blob_store
+
+log = logging.getLogger(__name__)
+
+
+def alive(request: HttpRequest) -> HttpResponse:
+    return JsonResponse({"status": "ok"})
+
+
+def ready(request: HttpRequest) -> HttpResponse:
+    """The broker is not asked: uploads and reads both work without it."""
+    for part, check in (("database", Site.objects.exists), ("blob store", blob_store().check)):
+        try:
+            check()
+        except (Error, OSError):
+            log.exception("The %s is unavailable.", part)
+            return problem(503, f"The {part} is unavailable; the log says why.")
+    return JsonResponse({"status": "ok"})

@@ -1,0 +1,95 @@
+"""Form fields and query parameters, parsed into what the use cases take."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from drf_spectacular.types import OpenApiTypes
+from drf_spectacular.utils import extend_schema_field
+from rest_framework import serializers
+
+from ecgarchive.archive.reading import Selection
+from ecgarchive.archive.uploads import IncomingFile, Upload
+
+
+def _finite(value: float) -> None:
+    if not math.isfinite(value):
+        raise serializers.ValidationError("Give a finite number.")
+
+
+@extend_schema_field(OpenApiTypes.BINARY)
+class _File(serializers.FileField):
+    pass
+
+
+class UploadSerializer(serializers.Serializer):
+    files = serializers.ListField(
+        child=_File(allow_empty_file=True),
+        allow_empty=False,
+        help_text="All the files of one recording, such as a .hea and its .dat.",
+    )
+    patient = serializers.CharField(max_length=100, help_text="The medical record number.")
+    site = serializers.CharField(required=False, help_text="Needed from users of several sites.")
+    codec = serializers.CharField(required=False, help_text="Default: lossless.")
+    target = serializers.CharField(
+        required=False, max_length=500, help_text="Such as rms_uv=10,peak_uv=50."
+    )
+    options = serializers.JSONField(required=False, help_text="The codec's, as a JSON object.")
+    block_samples = serializers.IntegerField(required=False, min_value=0, max_value=2**53)
+    format = serializers.CharField(required=False, help_text="Default: told from the content.")
+    sampling_rate = serializers.FloatField(
+        required=False, validators=[_finite], help_text="In Hz, for a file that states none."
+    )
+    unit = serializers.CharField(required=False, help_text="For a file that states none.")
+
+    def validate_options(self, value: object) -> object:
+        if not isinstance(value, dict):
+            raise serializers.ValidationError('Give a JSON object, such as {"name": true}.')
+        return value
+
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        """A misspelt or doubled field could silently change how a recording is kept."""
+        for name, values in self.initial_data.lists():
+            if name not in self.fields and name != "csrfmiddlewaretoken":
+                known = ", ".join(self.fields)
+                raise serializers.ValidationError({name: f"Unknown field; use {known}."})
+            if name != "files" and len(values) > 1:
+                raise serializers.ValidationError({name: "Give this field once."})
+        return attrs
+
+    def upload(self) -> Upload:
+        self.is_valid(raise_exception=True)
+        files = [
+            IncomingFile(file.name, Path(file.temporary_file_path()))
+            for file in self.validated_data["files"]
+        ]
+        return Upload(**self.validated_data | {"files": files})
+
+
+class SelectionSerializer(serializers.Serializer):
+    start = serializers.FloatField(
+        required=False, validators=[_finite], help_text="Seconds from the first sample."
+    )
+    duration = serializers.FloatField(
+        required=False, validators=[_finite], help_text="Seconds. Default: to the end."
+    )
+    leads = serializers.ListField(
+        child=serializers.CharField(allow_blank=True),
+        required=False,
+        help_text="Labels or indices, separated by commas. Default: all.",
+    )
+
+    def selection(self) -> Selection:
+        self.is_valid(raise_exception=True)
+        asked = self.validated_data
+        named = (lead.strip() for lead in ",".join(asked.get("leads", ())).split(","))
+        leads = [lead for lead in named if lead]
+        return Selection(asked.get("start"), asked.get("duration"), leads or None)
+
+
+class SegmentQuerySerializer(SelectionSerializer):
+    format = serializers.ChoiceField(
+        ["json", "csv", "binary"],
+        default="json",
+        error_messages={"invalid_choice": "There is no {input!r}; use json, csv or binary."},
+    )

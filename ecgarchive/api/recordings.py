@@ -1,0 +1,99 @@
+"""The routes under recordings/."""
+
+from uuid import UUID
+
+from django.conf import settings
+from django.db.models import QuerySet
+from django.http import HttpResponseBase
+from django.urls import reverse
+from drf_spectacular.types import OpenApiTypes
+from drf_spectacular.utils import extend_schema
+from rest_framework.generics import ListAPIView
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from ecgarchive.api import downloads, segments
+from ecgarchive.api.auth import caller
+from ecgarchive.api.filters import RecordingFilter
+from ecgarchive.api.inputs import SegmentQuerySerializer, SelectionSerializer, UploadSerializer
+from ecgarchive.api.outputs import RecordingSerializer, SegmentSerializer
+from ecgarchive.archive import access, jobs, reading, uploads
+from ecgarchive.archive.models import Recording
+from ecgarchive.worker.tasks import nudge
+
+
+class Recordings(ListAPIView):
+    queryset = Recording.objects.none()
+    serializer_class = RecordingSerializer
+    filterset_class = RecordingFilter
+
+    def get_queryset(self) -> QuerySet[Recording]:
+        visible = access.recordings(caller(self.request)).order_by("-uploaded_at", "pk")
+        return visible.select_related("patient__site", "blob").prefetch_related("files")
+
+    @extend_schema(
+        request=UploadSerializer, responses={202: RecordingSerializer, 200: RecordingSerializer}
+    )
+    def post(self, request: Request) -> Response:
+        """Upload one recording. 202: it is on durable storage. 200: it was sent before."""
+        access.require(caller(request), access.Right.UPLOAD)  # before the body is read
+        upload = UploadSerializer(data=request.data).upload()
+        receipt = uploads.accept(caller(request), upload, nudge)
+        return Response(
+            RecordingSerializer(receipt.recording).data,
+            status=200 if receipt.is_repeat else 202,
+            headers={"Location": reverse("recording", args=[receipt.recording.pk])},
+        )
+
+
+class RecordingStatus(APIView):
+    @extend_schema(responses=RecordingSerializer)
+    def get(self, request: Request, id: UUID) -> Response:
+        """A recording's status, sizes and description."""
+        return Response(RecordingSerializer(access.recording(caller(request), id)).data)
+
+
+class Retry(APIView):
+    @extend_schema(request=None, responses={202: RecordingSerializer})
+    def post(self, request: Request, id: UUID) -> Response:
+        """Queue a failed recording again."""
+        recording = jobs.retry(caller(request), id, nudge)
+        return Response(RecordingSerializer(recording).data, status=202)
+
+
+class Segment(APIView):
+    @extend_schema(
+        parameters=[SegmentQuerySerializer],
+        responses={
+            (200, "application/json"): SegmentSerializer,
+            (200, "text/csv"): OpenApiTypes.STR,
+            (200, segments.BINARY_TYPE): OpenApiTypes.BINARY,
+        },
+    )
+    def get(self, request: Request, id: UUID) -> HttpResponseBase:
+        """A stretch of samples, with the quality of the blocks that it touches."""
+        query = SegmentQuerySerializer(data=request.query_params)
+        selection, form = query.selection(), query.validated_data["format"]
+        limit = settings.MAX_JSON_SAMPLES if form == "json" else None
+        return segments.RENDERERS[form](reading.segment(caller(request), id, selection, limit))
+
+
+class Quality(APIView):
+    @extend_schema(parameters=[SelectionSerializer], responses=OpenApiTypes.OBJECT)
+    def get(self, request: Request, id: UUID) -> Response:
+        """How the stored samples differ from the uploaded ones, per lead and per block."""
+        selection = SelectionSerializer(data=request.query_params).selection()
+        return Response(reading.quality(caller(request), id, selection).to_json(blocks=True))
+
+
+class Original(APIView):
+    @extend_schema(
+        responses={
+            (200, "application/octet-stream"): OpenApiTypes.BINARY,
+            (200, "application/zip"): OpenApiTypes.BINARY,
+        }
+    )
+    def get(self, request: Request, id: UUID) -> HttpResponseBase:
+        """The uploaded file byte for byte, or a zip of them if several. Lossless only."""
+        return downloads.originals(reading.originals(caller(request), id), f"{id}.zip")

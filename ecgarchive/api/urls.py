@@ -1,0 +1,34 @@
+from django.contrib.auth.decorators import login_required
+from django.urls import include, path
+from drf_spectacular.renderers import OpenApiJsonRenderer2
+from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
+
+from ecgarchive.api import catalogue, health, recordings
+
+_docs = SpectacularSwaggerView.as_view(template_name="api/docs.html")
+
+_version_1 = [
+    path("recordings/", recordings.Recordings.as_view()),
+    path("recordings/<uuid:id>/", recordings.RecordingStatus.as_view(), name="recording"),
+    path("recordings/<uuid:id>/retry/", recordings.Retry.as_view()),
+    path("recordings/<uuid:id>/segment/", recordings.Segment.as_view()),
+    path("recordings/<uuid:id>/quality/", recordings.Quality.as_view(), name="quality"),
+    path("recordings/<uuid:id>/original/", recordings.Original.as_view()),
+    path("patients/", catalogue.Patients.as_view()),
+    path("patients/<uuid:id>/", catalogue.OnePatient.as_view()),
+    path("codecs/", catalogue.Codecs.as_view()),
+    path("savings/", catalogue.Savings.as_view()),
+    path("audit/", catalogue.Audit.as_view()),
+    path(
+        "schema/",
+        SpectacularAPIView.as_view(renderer_classes=[OpenApiJsonRenderer2]),
+        name="schema",
+    ),
+    path("docs/", login_required(_docs), name="docs"),
+]
+
+urlpatterns = [
+    path("api/v1/", include(_version_1)),
+    path("healthz", health.alive),
+    path("readyz", health.ready),
+]

@@ -1,0 +1,92 @@
+"""Users, their passwords and their tokens."""
+
+import hashlib
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from django.core.exceptions import ValidationError
+from django.db import IntegrityError, transaction
+from django.utils import timezone
+
+from ecgarchive.archive.errors import ConflictError, NotFoundError, RequestError
+from ecgarchive.archive.models import Site, Token, User
+
+DEFAULT_SITE = "default"
+
+
+@dataclass(frozen=True)
+class Login:
+    """A new user's secrets. They are stored hashed, so this is the only sight of them."""
+
+    user: User
+    password: str
+    token: str
+
+
+def add_user(name: str, role: str, sites: Sequence[str] = ()) -> Login:
+    """A site that does not exist yet is created."""
+    user = User(username=User.normalize_username(name), role=role)
+    password = _choose_password(user)
+    site_names = [site.strip() for site in sites] or [DEFAULT_SITE]
+    try:
+        user.clean_fields()
+        for site in site_names:
+            Site(name=site).clean_fields()
+    except ValidationError as error:
+        raise RequestError(f"Check the name, role and site: {' '.join(error.messages)}") from error
+    try:
+        with transaction.atomic():
+            user.save()
+            user.sites.set(Site.objects.get_or_create(name=site)[0] for site in site_names)
+            return Login(user, password, issue_token(user))
+    except IntegrityError as error:
+        raise ConflictError(
+            f"There is already a user {name!r}. Choose another name, or give that user a new "
+            "token with `ecgarchive user token`."
+        ) from error
+
+
+def find_user(name: str) -> User:
+    user = User.objects.filter(username=User.normalize_username(name)).first()
+    if user is None:
+        raise NotFoundError(f"There is no user {name!r}; `ecgarchive user list` shows them all.")
+    return user
+
+
+def reset_password(user: User) -> str:
+    """A new password, which also ends the user's sessions."""
+    password = _choose_password(user)
+    user.save(update_fields=["password"])
+    return password
+
+
+def issue_token(user: User) -> str:
+    token = f"ecg_{secrets.token_hex(24)}"
+    Token.objects.create(user=user, sha256=_digest(token))
+    return token
+
+
+@transaction.atomic
+def revoke(user: User) -> int:
+    """Shut a user out until new secrets are issued. Gives the number of tokens revoked."""
+    user.set_unusable_password()
+    user.save(update_fields=["password"])
+    return user.tokens.filter(revoked_at=None).update(revoked_at=timezone.now())
+
+
+def token_owner(token: str) -> User | None:
+    owners = User.objects.filter(
+        tokens__sha256=_digest(token), tokens__revoked_at=None, is_active=True
+    )
+    return owners.first()
+
+
+def _choose_password(user: User) -> str:
+    password = secrets.token_urlsafe(15)
+    user.set_password(password)
+    return password
+
+
+def _digest(token: str) -> str:
+    return hashlib.sha256(token.encode()).hexdigest()

@@ -1,0 +1,102 @@
+"""A worker's job: compress an upload, prove the stored blob, and only then drop the upload."""
+
+import logging
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+
+from django.db.models import QuerySet
+
+from ecgarchive.archive import jobs
+from ecgarchive.archive.files import checked, scratch_folder, sha256_of
+from ecgarchive.archive.models import Blob, Recording, Status, UploadedFile
+from ecgarchive.archive.store import StoredObject, blob_store
+from ecgarchive.archive.text import storable
+from ecgarchive.container import Container, make_plan, verify
+from ecgarchive.errors import EcgArchiveError, VerificationError
+from ecgarchive.formats import open_recording, original_files, pack
+from ecgarchive.service.logs import describe
+from ecgarchive.source import Source
+
+log = logging.getLogger(__name__)
+
+
+def run(job_id: int) -> None:
+    """Safe to call any number of times for one job, from any number of workers."""
+    held = jobs.claim(job_id)
+    if held is None:
+        return
+    # Each attempt has a key of its own, so none can overwrite or remove another's blob.
+    name = f"{held.recording_id.hex}-{held.token.hex[:16]}"
+    key = f"recordings/{name[:2]}/{name[2:4]}/{name}.ecgz"
+    try:
+        with jobs.heartbeat(held):
+            blob = _write_and_prove(Recording.objects.get(pk=held.recording_id), key)
+    except EcgArchiveError as error:
+        log.warning("Recording %s failed: %s.", held.recording_id, describe(error))
+        jobs.fail(held, storable(str(error)))
+    except Exception as error:
+        log.exception("Attempt %s on recording %s broke off.", held.attempt, held.recording_id)
+        jobs.try_later(held, f"The worker met an error ({describe(error)}); its log has more.")
+    else:
+        # If this raises, the commit may still have gone through, so the blob must stay.
+        if jobs.finish(held, blob):
+            log.info("Recording %s is stored in %s bytes.", held.recording_id, blob.n_bytes)
+            drop_proven_uploads(UploadedFile.objects.filter(recording=held.recording_id))
+            return
+    blob_store().delete(key)
+
+
+def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
+    """The only place where an accepted upload is removed."""
+    for file in among.filter(kept=True, recording__status=Status.STORED):
+        blob_store().delete(file.key)
+        UploadedFile.objects.filter(pk=file.pk).update(kept=False)
+
+
+def _write_and_prove(recording: Recording, key: str) -> Blob:
+    files = list(recording.files.all())
+    with (
+        scratch_folder() as inputs,
+        scratch_folder() as outputs,
+        open_recording([_fetch(file, inputs) for file in files], **recording.hints) as opened,
+    ):
+        plan = make_plan(
+            opened.source,
+            recording.codec,
+            recording.target or None,
+            recording.block_samples,
+            recording.options,
+        )
+        packed = outputs / "packed.ecgz"
+        with packed.open("wb") as sink:
+            pack(opened, sink, plan, keep_report=True)
+        blob = Blob(key=key, n_bytes=packed.stat().st_size, sha256=sha256_of(packed))
+        with packed.open("rb") as content:
+            blob_store().put(key, content)
+        _prove(blob, opened.source, files if recording.lossless else None)
+    return blob
+
+
+def _fetch(file: UploadedFile, folder: Path) -> Path:
+    pieces = StoredObject(blob_store(), file.key, file.n_bytes).pieces()
+    path = folder / file.name
+    with path.open("wb") as copy:
+        copy.writelines(checked(pieces, file.sha256, f"The kept upload {file.key}"))
+    return path
+
+
+def _prove(blob: Blob, uploaded: Source, promised: Sequence[UploadedFile] | None) -> None:
+    """Check what the store gives back, as a reader will get it, against the upload."""
+    stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
+    deque(checked(stored.pieces(), blob.sha256, "The blob read back from the store"), maxlen=0)
+    with Container(stored) as container:
+        verify(container, uploaded)
+        if promised is None:
+            return
+        rebuilt = {file.name: file for file in original_files(container)}
+        for file in promised:
+            if file.name not in rebuilt:
+                raise VerificationError(f"The blob cannot give back {file.name!r}.")
+            pieces = checked(rebuilt[file.name].read(), file.sha256, f"The rebuilt {file.name!r}")
+            deque(pieces, maxlen=0)

@@ -1,0 +1,164 @@
+"""The job queue. The row is the job; a broker message only tells a worker to look at it.
+
+A worker claims a row by a conditional UPDATE and keeps a lease on it. Everything that it later
+writes is conditional on its claim, so a worker that was given up for dead can change nothing.
+"""
+
+import logging
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from django.conf import settings
+from django.db import Error, connection, transaction
+from django.db.models import F, QuerySet
+from django.utils import timezone
+
+from ecgarchive.archive import access, audit
+from ecgarchive.archive.errors import ConflictError
+from ecgarchive.archive.models import Blob, Job, Recording, Status, User
+
+log = logging.getLogger(__name__)
+
+Nudge = Callable[[int], bool]
+"""Tells the workers of a job by its id. It never raises; False means that the broker is down."""
+
+_SWEEP_BATCH = 200
+
+
+@dataclass(frozen=True)
+class Claim:
+    job_id: int
+    recording_id: uuid.UUID
+    token: uuid.UUID
+    attempt: int
+
+    def row(self) -> QuerySet[Job]:
+        """The job, or nothing once the claim is lost."""
+        return Job.objects.filter(pk=self.job_id, state=Job.State.RUNNING, claim=self.token)
+
+
+def enqueue(recording: Recording) -> Job:
+    return Job.objects.create(recording=recording, due_at=_one_lease_on())
+
+
+@transaction.atomic
+def claim(job_id: int) -> Claim | None:
+    """Take a waiting job. None if it is finished, or another worker has it."""
+    taken = Job.objects.filter(pk=job_id, state=Job.State.WAITING).update(
+        state=Job.State.RUNNING,
+        claim=uuid.uuid4(),
+        attempts=F("attempts") + 1,
+        due_at=_one_lease_on(),
+    )
+    if not taken:
+        return None
+    job = Job.objects.get(pk=job_id)
+    Recording.objects.filter(pk=job.recording_id).update(status=Status.COMPRESSING)
+    return _claim_on(job)
+
+
+@contextmanager
+def heartbeat(held: Claim) -> Iterator[None]:
+    """Keep renewing the lease, from a thread, for as long as the block runs."""
+    over = threading.Event()
+
+    def beat() -> None:
+        while not over.wait(settings.JOB_LEASE_S / 4):
+            try:
+                held.row().update(due_at=_one_lease_on())
+            except Error:
+                log.warning("Job %s could not renew its lease.", held.job_id, exc_info=True)
+            finally:
+                connection.close()
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+
+
+@transaction.atomic
+def finish(held: Claim, blob: Blob) -> bool:
+    """Make a verified blob the recording's. False if the claim was lost."""
+    if not held.row().update(state=Job.State.DONE, claim=None):
+        return False
+    blob.save()
+    Recording.objects.filter(pk=held.recording_id).update(
+        status=Status.STORED, blob=blob, error="", stored_at=timezone.now()
+    )
+    return True
+
+
+def fail(held: Claim, reason: str) -> None:
+    """End a job that would fail the same way again."""
+    _release(held.row(), held, Job.State.FAILED, reason, timezone.now())
+
+
+def try_later(held: Claim, reason: str) -> None:
+    """Put a job back, with a pause that doubles, until its attempts run out."""
+    pause = timedelta(seconds=settings.JOB_LEASE_S * 2 ** min(held.attempt - 1, 6))
+    _put_back(held.row(), held, reason, timezone.now() + pause)
+
+
+def retry(user: User, recording_id: uuid.UUID, nudge: Nudge) -> Recording:
+    """Queue a failed recording again, with a fresh set of attempts."""
+    recording = access.recording(user, recording_id, access.Right.UPLOAD)
+    with transaction.atomic():
+        failed = Recording.objects.filter(pk=recording.pk, status=Status.FAILED)
+        if not failed.update(status=Status.QUEUED, error=""):
+            raise ConflictError(
+                f"The recording is {recording.status}; only a failed one can be retried."
+            )
+        job = enqueue(recording)
+        audit.record(user, audit.Action.RETRY, recording)
+    recording.status = Status.QUEUED
+    nudge(job.pk)
+    return recording
+
+
+def recover(nudge: Nudge) -> None:
+    """Take jobs back from workers that fell silent, and send again what the broker lost."""
+    now = timezone.now()
+    for job in Job.objects.filter(state=Job.State.RUNNING, due_at__lt=now)[:_SWEEP_BATCH]:
+        held = _claim_on(job)
+        log.warning("The worker on job %s fell silent in attempt %s.", job.pk, job.attempts)
+        reason = "The worker stopped before it finished, perhaps for want of memory."
+        _put_back(held.row().filter(due_at__lt=now), held, reason, now)
+    # Only the head of the queue: behind a backlog, messages are slow rather than lost.
+    head = Job.objects.filter(state=Job.State.WAITING).order_by("pk")[:_SWEEP_BATCH]
+    for job in [job for job in head if job.due_at <= now]:
+        if not nudge(job.pk):
+            break
+        Job.objects.filter(pk=job.pk, state=Job.State.WAITING).update(due_at=_one_lease_on())
+
+
+def _put_back(row: QuerySet[Job], held: Claim, reason: str, due_at: datetime) -> None:
+    if held.attempt < settings.JOB_MAX_ATTEMPTS:
+        _release(row, held, Job.State.WAITING, reason, due_at)
+    else:
+        _release(row, held, Job.State.FAILED, f"{reason} Tried {held.attempt} times.", due_at)
+
+
+@transaction.atomic
+def _release(
+    row: QuerySet[Job], held: Claim, state: Job.State, reason: str, due_at: datetime
+) -> None:
+    if row.update(state=state, claim=None, due_at=due_at):
+        status = Status.FAILED if state == Job.State.FAILED else Status.QUEUED
+        Recording.objects.filter(pk=held.recording_id).update(status=status, error=reason)
+
+
+def _claim_on(job: Job) -> Claim:
+    assert job.claim is not None
+    return Claim(job.pk, job.recording_id, job.claim, job.attempts)
+
+
+def _one_lease_on() -> datetime:
+    return timezone.now() + timedelta(seconds=settings.JOB_LEASE_S)

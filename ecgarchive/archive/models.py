@@ -1,0 +1,204 @@
+import uuid
+from typing import Any, NoReturn
+
+from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
+from django.contrib.auth.validators import UnicodeUsernameValidator
+from django.db import models
+from django.utils import timezone
+
+
+class Site(models.Model):
+    """A hospital. Nothing crosses from one site to another."""
+
+    name = models.CharField(max_length=100, unique=True)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Role(models.TextChoices):
+    UPLOADER = "uploader"
+    PHYSICIAN = "physician"
+    ADMIN = "admin"
+
+
+class User(AbstractBaseUser):
+    username = models.CharField(
+        max_length=150, unique=True, validators=[UnicodeUsernameValidator()]
+    )
+    role = models.CharField(max_length=16, choices=Role)
+    sites = models.ManyToManyField(Site, related_name="users")
+    is_active = models.BooleanField(default=True)
+    created_at = models.DateTimeField(default=timezone.now)
+
+    objects = BaseUserManager["User"]()
+
+    USERNAME_FIELD = "username"
+
+
+class Token(models.Model):
+    """An API token. Only its SHA-256 is kept; it is random enough to need no slow hash."""
+
+    user = models.ForeignKey(User, models.CASCADE, related_name="tokens")
+    sha256 = models.CharField(max_length=64, unique=True)
+    created_at = models.DateTimeField(default=timezone.now)
+    revoked_at = models.DateTimeField(null=True)
+
+    def __str__(self) -> str:
+        return f"token {self.pk}"
+
+
+class Patient(models.Model):
+    """A medical record number at a site. Two sites may use the same number."""
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4)
+    site = models.ForeignKey(Site, models.PROTECT, related_name="patients")
+    number = models.CharField(max_length=100)
+    created_at = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["number", "site"], name="one_patient")]
+
+    def __str__(self) -> str:
+        return f"patient {self.pk}"
+
+
+class Blob(models.Model):
+    """An object in the blob store that is kept for good. It never changes."""
+
+    key = models.CharField(max_length=200, unique=True)
+    n_bytes = models.BigIntegerField()
+    sha256 = models.CharField(max_length=64)
+    verified_at = models.DateTimeField(default=timezone.now)
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Status(models.TextChoices):
+    QUEUED = "queued"
+    COMPRESSING = "compressing"
+    STORED = "stored"
+    HELD = "held"
+    FAILED = "failed"
+
+
+class Recording(models.Model):
+    """An accepted upload. Its samples, annotations and quality report are in `blob`."""
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4)
+    patient = models.ForeignKey(Patient, models.PROTECT, related_name="recordings")
+    uploaders = models.ManyToManyField(User, related_name="uploads")
+    fingerprint = models.CharField(max_length=64)  # of the files and of all that was asked for
+    status = models.CharField(max_length=16, choices=Status, default=Status.QUEUED)
+    error = models.TextField(blank=True)
+    uploaded_at = models.DateTimeField(default=timezone.now, db_index=True)
+    stored_at = models.DateTimeField(null=True)
+
+    hints = models.JSONField(default=dict)  # the uploader's word on format, rate and unit
+    codec = models.CharField(max_length=40)
+    target = models.TextField(blank=True)
+    options = models.JSONField(default=dict)
+    block_samples = models.BigIntegerField(null=True)  # as asked; null leaves it to the codec
+    lossless = models.BooleanField()
+
+    format = models.CharField(max_length=40)
+    channels = models.JSONField()
+    duration_s = models.FloatField()
+    start_time = models.CharField(max_length=40, blank=True)  # ISO 8601; a zone only if known
+    recorded_at = models.DateTimeField(null=True, db_index=True)  # the same, no zone taken as UTC
+    warnings = models.JSONField(default=list)
+
+    original_bytes = models.BigIntegerField()
+    blob = models.OneToOneField(Blob, models.PROTECT, null=True, related_name="recording")
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["patient", "fingerprint"], name="one_recording"),
+            models.CheckConstraint(
+                condition=~models.Q(status="stored", blob=None), name="stored_has_a_blob"
+            ),
+        ]
+        indexes = [models.Index(fields=["status", "uploaded_at"], name="recording_status")]
+
+    def __str__(self) -> str:
+        return f"recording {self.pk}"
+
+
+class UploadedFile(models.Model):
+    """One file of an upload. While `kept`, its bytes are in the blob store under `key`."""
+
+    recording = models.ForeignKey(Recording, models.CASCADE, related_name="files")
+    name = models.CharField(max_length=255)
+    n_bytes = models.BigIntegerField()
+    sha256 = models.CharField(max_length=64)
+    key = models.CharField(max_length=200)
+    kept = models.BooleanField(default=True)
+
+    class Meta:
+        ordering = ["id"]
+        indexes = [
+            models.Index(fields=["recording"], condition=models.Q(kept=True), name="kept_uploads")
+        ]
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Job(models.Model):
+    """Work to do on a recording. This row is the queue; see `archive.jobs`."""
+
+    class Kind(models.TextChoices):
+        COMPRESS = "compress"
+
+    class State(models.TextChoices):
+        WAITING = "waiting"
+        RUNNING = "running"
+        DONE = "done"
+        FAILED = "failed"
+
+    recording = models.ForeignKey(Recording, models.CASCADE, related_name="jobs")
+    kind = models.CharField(max_length=16, choices=Kind, default=Kind.COMPRESS)
+    state = models.CharField(max_length=16, choices=State, default=State.WAITING)
+    attempts = models.PositiveIntegerField(default=0)
+    claim = models.UUIDField(null=True)  # new for each attempt; only its holder may write
+    due_at = models.DateTimeField()  # waiting: when to nudge again; running: the lease's end
+    created_at = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        indexes = [models.Index(fields=["state", "due_at"], name="job_due")]
+
+    def __str__(self) -> str:
+        return f"job {self.pk}"
+
+
+class AuditEvent(models.Model):
+    """Who did what to which recording, and when. It outlives what it points to."""
+
+    class Action(models.TextChoices):
+        UPLOAD = "upload"
+        REPEAT_UPLOAD = "repeat_upload"
+        RETRY = "retry"
+        READ_SEGMENT = "read_segment"
+        READ_QUALITY = "read_quality"
+        READ_ORIGINAL = "read_original"
+
+    at = models.DateTimeField(default=timezone.now)
+    user = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
+    site = models.ForeignKey(Site, models.PROTECT, null=True, related_name="+", db_index=False)
+    action = models.CharField(max_length=32, choices=Action)
+    patient_id = models.UUIDField(null=True, db_index=True)
+    recording_id = models.UUIDField(null=True, db_index=True)
+    detail = models.JSONField(default=dict)
+
+    class Meta:
+        indexes = [models.Index(fields=["site", "at"], name="audit_by_site")]
+
+    def __str__(self) -> str:
+        return f"audit event {self.pk}"
+
+    def save(self, **options: Any) -> None:  # type: ignore[override]
+        super().save(**options | {"force_insert": True})
+
+    def delete(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError("Audit events are never deleted.")

@@ -1,0 +1,80 @@
+"""The blob store: immutable objects under keys that say nothing of the patient."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, Protocol
+
+from django.conf import settings
+from django.utils.module_loading import import_string
+
+from ecgarchive.errors import DamagedError
+from ecgarchive.service.durable import write_new
+
+_PIECE_BYTES = 2**20
+
+
+class BlobStore(Protocol):
+    def put(self, key: str, content: BinaryIO) -> None:
+        """Store a new object. It is whole and durable on return, and never visible in part."""
+
+    def read(self, key: str, offset: int, length: int) -> bytes:
+        """A range of an object, short if the object ends first. DamagedError if it is missing."""
+
+    def delete(self, key: str) -> None:
+        """Remove an object, if it is there."""
+
+    def check(self) -> None:
+        """Raise OSError unless the store can take objects."""
+
+
+def blob_store() -> BlobStore:
+    return import_string(settings.BLOB_STORE["BACKEND"])(**settings.BLOB_STORE["OPTIONS"])
+
+
+@dataclass(frozen=True)
+class FolderStore:
+    root: Path
+
+    def put(self, key: str, content: BinaryIO) -> None:
+        write_new(self.root / key, content)
+
+    def read(self, key: str, offset: int, length: int) -> bytes:
+        try:
+            with (self.root / key).open("rb") as file:
+                file.seek(offset)
+                return file.read(length)
+        except FileNotFoundError as error:
+            raise DamagedError(
+                f"{key} is missing from the blob store; restore it from a backup."
+            ) from error
+
+    def delete(self, key: str) -> None:
+        (self.root / key).unlink(missing_ok=True)
+
+    def check(self) -> None:
+        if not os.access(self.root, os.W_OK):
+            raise PermissionError(f"{self.root} is missing or cannot be written.")
+
+
+@dataclass(frozen=True)
+class StoredObject:
+    """An object of known size, read by range: a `container.ByteRanges`."""
+
+    store: BlobStore
+    key: str
+    size: int
+
+    def read(self, offset: int, length: int) -> bytes:
+        length = max(0, min(length, self.size - offset))
+        data = self.store.read(self.key, offset, length)
+        if len(data) != length:
+            raise DamagedError(
+                f"{self.key} is shorter than its {self.size} bytes; restore it from a backup."
+            )
+        return data
+
+    def pieces(self) -> Iterator[bytes]:
+        for offset in range(0, self.size, _PIECE_BYTES):
+            yield self.read(offset, _PIECE_BYTES)

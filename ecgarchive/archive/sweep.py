@@ -1,0 +1,11 @@
+"""The periodic pass that finishes what a crash or a lost message left undone."""
+
+from ecgarchive.archive import compression, files, jobs
+from ecgarchive.archive.models import UploadedFile
+
+
+def sweep(nudge: jobs.Nudge) -> None:
+    """Any number of processes may sweep at once."""
+    jobs.recover(nudge)
+    compression.drop_proven_uploads(UploadedFile.objects.all())
+    files.clear_abandoned_scratch()

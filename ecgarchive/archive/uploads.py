@@ -1,0 +1,203 @@
+"""Accepting an upload: checked, made durable, and queued."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC
+from pathlib import Path
+from typing import Any
+
+from django.db import IntegrityError, transaction
+
+from ecgarchive.archive import access, audit, jobs
+from ecgarchive.archive.errors import NotFoundError, RequestError
+from ecgarchive.archive.files import scratch_folder, sha256_of
+from ecgarchive.archive.models import Job, Patient, Recording, Site, UploadedFile, User
+from ecgarchive.archive.store import blob_store
+from ecgarchive.archive.text import storable
+from ecgarchive.container import make_plan
+from ecgarchive.formats import open_recording
+from ecgarchive.source import duration_s
+
+_MAX_NAME_BYTES = 255
+
+
+@dataclass(frozen=True)
+class IncomingFile:
+    name: str
+    path: Path
+
+
+@dataclass(frozen=True, kw_only=True)
+class Upload:
+    """`patient` is a record number. `site` may be left out by a user who has only one."""
+
+    files: Sequence[IncomingFile]
+    patient: str
+    site: str | None = None
+    codec: str = "lossless"
+    target: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    block_samples: int | None = None
+    format: str | None = None
+    sampling_rate: float | None = None
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Receipt:
+    recording: Recording
+    is_repeat: bool
+
+
+def accept(user: User, upload: Upload, nudge: jobs.Nudge) -> Receipt:
+    """On return the files are on durable storage and the job is in the database."""
+    access.require(user, access.Right.UPLOAD)
+    site = _site_of(user, upload.site)
+    with scratch_folder() as folder:
+        paths = _gather(upload.files, folder)
+        recording = _examine(upload, paths)
+        files = [_file_row(recording, index, path) for index, path in enumerate(paths)]
+        recording.original_bytes = sum(file.n_bytes for file in files)
+        recording.fingerprint = _fingerprint(recording, files)
+        same = Recording.objects.filter(
+            patient__site=site, patient__number=upload.patient, fingerprint=recording.fingerprint
+        )
+        if earlier := same.first():
+            return _repeat(user, earlier)
+        _keep(files, paths)
+    try:
+        job = _register(user, site, upload.patient, recording, files)
+    except IntegrityError:
+        # After any other error the commit may have gone through, so the files must stay.
+        _discard(files)
+        if earlier := same.first():
+            return _repeat(user, earlier)
+        raise
+    nudge(job.pk)
+    return Receipt(recording, is_repeat=False)
+
+
+def _site_of(user: User, name: str | None) -> Site:
+    sites = {site.name: site for site in user.sites.order_by("name")}
+    if name is None and len(sites) == 1:
+        return sites.popitem()[1]
+    if name is None:
+        raise RequestError(f"Say in `site` whose patient this is: {', '.join(sites)}.")
+    if name not in sites:
+        raise NotFoundError(f"You have no site {name!r}; yours are: {', '.join(sites)}.")
+    return sites[name]
+
+
+def _gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
+    """The files side by side under their own names, as a header that names others expects."""
+    paths = []
+    for file in sorted(files, key=lambda file: file.name):
+        name = file.name
+        if (
+            name in ("", ".", "..")
+            or "/" in name
+            or storable(name) != name
+            or len(name.encode()) > _MAX_NAME_BYTES
+        ):
+            raise RequestError(
+                f"{name!r} cannot be a file's name; give a plain one of up to "
+                f"{_MAX_NAME_BYTES} bytes."
+            )
+        path = folder / name
+        if path.exists():
+            raise RequestError(f"Two files are named {name!r}; send one recording at a time.")
+        try:
+            path.hardlink_to(file.path)
+        except OSError:  # another file system
+            shutil.copyfile(file.path, path)
+        paths.append(path)
+    return paths
+
+
+def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
+    """Refuse now what the worker would have to refuse later, and describe the rest."""
+    hints: dict[str, Any] = {
+        name: value
+        for name in ("format", "sampling_rate", "unit")
+        if (value := getattr(upload, name)) is not None
+    }
+    with open_recording(paths, **hints) as opened:
+        source = opened.source
+        plan = make_plan(source, upload.codec, upload.target, upload.block_samples, upload.options)
+        start = source.start_time
+        return Recording(
+            hints=hints,
+            codec=plan.codec,
+            target=plan.target,
+            options=dict(plan.options),
+            block_samples=upload.block_samples,
+            lossless=plan.lossless,
+            format=opened.format,
+            channels=[
+                {
+                    "label": storable(channel.label),
+                    "sampling_rate": float(channel.sampling_rate),
+                    "unit": storable(channel.unit),
+                    "n_samples": int(n_samples),
+                }
+                for channel, n_samples in zip(source.channels, source.lengths, strict=True)
+            ],
+            duration_s=duration_s(source),
+            start_time=start.isoformat() if start else "",
+            recorded_at=start and start.replace(tzinfo=start.tzinfo or UTC),
+            warnings=[storable(warning) for warning in opened.warnings],
+        )
+
+
+def _file_row(recording: Recording, index: int, path: Path) -> UploadedFile:
+    return UploadedFile(
+        recording=recording,
+        name=path.name,
+        n_bytes=path.stat().st_size,
+        sha256=sha256_of(path),
+        key=f"uploads/{recording.pk.hex}-{index}",
+    )
+
+
+def _fingerprint(recording: Recording, files: Sequence[UploadedFile]) -> str:
+    asked = [recording.codec, recording.target, recording.options, recording.block_samples]
+    sent = [(file.name, file.sha256) for file in files]
+    text = json.dumps([asked, recording.hints, sent], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _keep(files: Sequence[UploadedFile], paths: Sequence[Path]) -> None:
+    try:
+        for file, path in zip(files, paths, strict=True):
+            with path.open("rb") as content:
+                blob_store().put(file.key, content)
+    except BaseException:
+        _discard(files)
+        raise
+
+
+def _discard(files: Sequence[UploadedFile]) -> None:
+    for file in files:
+        blob_store().delete(file.key)
+
+
+@transaction.atomic
+def _register(
+    user: User, site: Site, number: str, recording: Recording, files: Sequence[UploadedFile]
+) -> Job:
+    recording.patient, _ = Patient.objects.get_or_create(site=site, number=number)
+    recording.save(force_insert=True)
+    recording.uploaders.add(user)
+    UploadedFile.objects.bulk_create(files)
+    audit.record(user, audit.Action.UPLOAD, recording)
+    return jobs.enqueue(recording)
+
+
+@transaction.atomic
+def _repeat(user: User, recording: Recording) -> Receipt:
+    recording.uploaders.add(user)  # whoever sent the same files may follow their status
+    audit.record(user, audit.Action.REPEAT_UPLOAD, recording)
+    return Receipt(recording, is_repeat=True)

@@ -1,0 +1,48 @@
+"""The commands that run the archive. Django is imported only inside them."""
+
+from typing import Annotated
+
+import typer
+
+from ecgarchive.cli import service_users
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(serve)
+    app.command()(worker)
+    app.add_typer(service_users.app, name="user")
+
+
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 picks a free one.")] = 8000,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    with_worker: Annotated[
+        bool, typer.Option("--worker/--no-worker", help="Also run a worker.")
+    ] = True,
+    demo: Annotated[bool, typer.Option("--demo", help="Add demo logins and recordings.")] = False,
+) -> None:
+    """Migrate, then run the web server and a worker. State is in $ECGARCHIVE_HOME."""
+    from ecgarchive.cli import service_processes as processes
+    from ecgarchive.cli.service_welcome import welcome
+
+    with processes.reserve(host, port) as listener:
+        processes.prepare()
+        url = processes.listen(listener)
+        with processes.Supervisor() as supervisor:
+            supervisor.start("web server", lambda: processes.run_web(listener))
+            listener.close()  # the worker must not hold the port
+            if with_worker:
+                supervisor.start("worker", processes.run_worker)
+            welcome(url, demo)
+            supervisor.watch()
+
+
+def worker() -> None:
+    """Migrate, then compress uploads until stopped."""
+    from ecgarchive.cli import service_processes as processes
+
+    processes.prepare()
+    with processes.Supervisor() as supervisor:
+        supervisor.start("worker", processes.run_worker)
+        typer.echo("The worker is running. Ctrl-C stops it.")
+        supervisor.watch()

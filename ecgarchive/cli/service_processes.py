@@ -1,0 +1,185 @@
+"""The web server and the worker, as forked children of one process that also sweeps."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from multiprocessing.process import BaseProcess
+from typing import Any, Self
+
+from django.conf import settings
+from django.core.wsgi import get_wsgi_application
+from django.db import connections
+from django.urls import reverse
+from gunicorn.app.base import BaseApplication
+
+from ecgarchive.service.home import SetupError
+from ecgarchive.service.startup import start
+
+log = logging.getLogger(__name__)
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_SWEEP_EVERY_S = 5
+_GRACE_S = 5
+_THREADS_PER_WEB_PROCESS = 8
+
+
+def reserve(host: str, port: int) -> socket.socket:
+    """Bind before the slow start-up, to fail at once; callers are refused until `listen`."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise _cannot_listen(host, port, error) from error
+    return listener
+
+
+def listen(listener: socket.socket) -> str:
+    """Start taking connections, and give the address for a client on this machine."""
+    host, port = listener.getsockname()[:2]
+    try:
+        listener.listen()
+    except OSError as error:
+        raise _cannot_listen(host, port, error) from error
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _cannot_listen(host: str, port: int, error: OSError) -> SetupError:
+    return SetupError(
+        f"Cannot listen on {host} port {port}: {error.strerror}. "
+        "Stop what is using it, or choose another with --port."
+    )
+
+
+def prepare() -> None:
+    """Migrate and load everything once, so that the children share it."""
+    start()
+    from ecgarchive.container import warm_up
+
+    warm_up(lambda line: print(line, flush=True))
+    reverse("docs")  # imports every view
+    connections.close_all()  # a connection must not cross a fork
+
+
+def run_web(listener: socket.socket) -> None:
+    options = {
+        "bind": f"fd://{listener.detach()}",
+        "workers": settings.WEB_PROCESSES,
+        "worker_class": "gthread",  # a slow upload holds one thread, and is never timed out
+        "threads": _THREADS_PER_WEB_PROCESS,
+        "graceful_timeout": _GRACE_S - 1,
+        "worker_tmp_dir": str(settings.HOME.scratch),
+        "control_socket_disable": True,
+        "loglevel": "warning",
+    }
+
+    class Server(BaseApplication):
+        def load_config(self) -> None:
+            for name, value in options.items():
+                self.cfg.set(name, value)
+
+        def load(self) -> Any:
+            return get_wsgi_application()
+
+    Server().run()
+
+
+def run_worker() -> None:
+    from celery.exceptions import SecurityWarning
+    from celery.signals import setup_logging
+
+    from ecgarchive.worker.app import app
+
+    setup_logging.connect(lambda **_: None, weak=False)  # keep Django's, which guards privacy
+    # Celery's alarm at running as root is about pickled messages; ours are JSON.
+    warnings.filterwarnings("ignore", category=SecurityWarning)
+    quiet = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
+    app.start(["--quiet", "worker", f"--concurrency={settings.WORKER_PROCESSES}", *quiet])
+
+
+class Supervisor:
+    """All stop together: on a signal, when a child ends, or when this process is killed."""
+
+    def __init__(self) -> None:
+        self._children: list[BaseProcess] = []
+        self._stopping = False
+
+    def __enter__(self) -> Self:
+        for number in _STOP_SIGNALS:
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                signal.signal(number, self._note_stop)
+        return self
+
+    def _note_stop(self, *_: object) -> None:
+        self._stopping = True
+
+    def start(self, name: str, run: Callable[[], None]) -> None:
+        sys.stdout.flush()
+        child = multiprocessing.get_context("fork").Process(
+            target=_run_child, args=(run, os.getpid()), name=name
+        )
+        # Until the child has reset its handlers, a signal would be lost on this object's copy.
+        signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+        try:
+            child.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+        self._children.append(child)
+
+    def watch(self) -> None:
+        """Sweep now and then, until told to stop."""
+        next_sweep = 0.0
+        while not self._stopping:
+            for child in self._children:
+                if not child.is_alive() and not self._stopping:
+                    raise SetupError(
+                        f"The {child.name} ended with status {child.exitcode}; see the log above."
+                    )
+            if time.monotonic() >= next_sweep:
+                _sweep()
+                next_sweep = time.monotonic() + _SWEEP_EVERY_S
+            time.sleep(0.1)
+
+    def __exit__(self, *_: object) -> None:
+        """Ask, then insist. A job that is cut short is taken up again when its lease ends."""
+        for number in (signal.SIGTERM, signal.SIGQUIT, signal.SIGKILL):
+            running = [child for child in self._children if child.is_alive()]
+            for child in running:
+                assert child.pid is not None
+                os.kill(child.pid, number)
+            deadline = time.monotonic() + _GRACE_S
+            while any(child.is_alive() for child in running) and time.monotonic() < deadline:
+                time.sleep(0.05)
+
+
+def _run_child(run: Callable[[], None], parent: int) -> None:
+    def follow_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    run()
+
+
+def _sweep() -> None:
+    from ecgarchive.archive.sweep import sweep
+    from ecgarchive.worker.tasks import nudge
+
+    try:
+        sweep(nudge)
+    except Exception:
+        log.exception("The sweep failed, and will run again.")
+        connections.close_all()

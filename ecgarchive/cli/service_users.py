@@ -1,0 +1,78 @@
+"""The `user` commands. A secret is always the last line, for scripts to take."""
+
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(no_args_is_help=True, help="Manage users and their secrets.")
+
+
+class RoleName(StrEnum):
+    UPLOADER = "uploader"
+    PHYSICIAN = "physician"
+    ADMIN = "admin"
+
+
+def _start() -> None:
+    from ecgarchive.service.startup import start
+
+    start()
+
+
+@app.command()
+def add(
+    name: str,
+    role: Annotated[RoleName, typer.Option()],
+    site: Annotated[
+        list[str] | None,
+        typer.Option(help="May be repeated. A new name creates a site. Default: `default`."),
+    ] = None,
+) -> None:
+    """Add a user, and print a password and an API token."""
+    _start()
+    from ecgarchive.archive import accounts
+
+    login = accounts.add_user(name, role.value, site or ())
+    sites = ", ".join(login.user.sites.values_list("name", flat=True))
+    typer.echo(f"Added {name} as {role} at {sites}. These secrets are shown only once.")
+    typer.echo(f"Password: {login.password}\nAPI token:\n{login.token}")
+
+
+@app.command()
+def token(name: str) -> None:
+    """Print a new API token. The user's other tokens stay valid."""
+    _start()
+    from ecgarchive.archive import accounts
+
+    typer.echo(accounts.issue_token(accounts.find_user(name)))
+
+
+@app.command()
+def password(name: str) -> None:
+    """Print a new password, and end the user's sessions."""
+    _start()
+    from ecgarchive.archive import accounts
+
+    typer.echo(accounts.reset_password(accounts.find_user(name)))
+
+
+@app.command()
+def revoke(name: str) -> None:
+    """Revoke all of a user's tokens, the password and the sessions."""
+    _start()
+    from ecgarchive.archive import accounts
+
+    n_tokens = accounts.revoke(accounts.find_user(name))
+    typer.echo(f"Revoked the password of {name}, and {n_tokens} token(s).")
+
+
+@app.command("list")
+def list_users() -> None:
+    """Show every user, with role and sites."""
+    _start()
+    from ecgarchive.archive.models import User
+
+    for user in User.objects.prefetch_related("sites").order_by("username"):
+        sites = ", ".join(site.name for site in user.sites.all())
+        typer.echo(f"{user.username}\t{user.role}\t{sites}")

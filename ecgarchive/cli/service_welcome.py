@@ -1,0 +1,40 @@
+"""What `serve` prints once it is up."""
+
+from django.conf import settings
+from typer import echo
+
+
+def welcome(url: str, with_demo: bool) -> None:
+    from ecgarchive.archive.models import User
+
+    if with_demo:
+        _demo(url)
+    elif not User.objects.exists():
+        echo("There is no user yet: ecgarchive user add NAME --role uploader|physician|admin")
+    echo(f"State is in {settings.HOME.folder}")
+    echo(f"Serving on {url}/ (Ctrl-C stops it)")
+
+
+def _demo(url: str) -> None:
+    from ecgarchive.archive import demo
+    from ecgarchive.archive.models import Role
+    from ecgarchive.worker.tasks import nudge
+
+    token = "TOKEN"
+    logins = demo.add_logins()
+    if logins:
+        echo(f"\nDemo logins, shown only this once:\n  {'name':16}{'password':22}API token")
+    else:
+        echo("\nThe demo logins were shown on the first run. For new secrets:")
+        for secret in ("token", "password"):
+            echo(f"  ecgarchive user {secret} {demo.username(Role.PHYSICIAN)}")
+    for login in logins:
+        echo(f"  {login.user.username:16}{login.password:22}{login.token}")
+        if login.user.role == Role.PHYSICIAN:
+            token = login.token
+    echo("\nDemo recordings:")
+    recordings = demo.recordings(nudge)
+    for recording in recordings:
+        echo(f"  {recording.pk}  {recording.patient.number:16}{recording.codec}")
+    segment = f"{url}/api/v1/recordings/{recordings[0].pk}/segment/?start=2&duration=1&leads=0"
+    echo(f"\nFetch a segment:\n  curl -H 'Authorization: Bearer {token}' '{segment}'\n")

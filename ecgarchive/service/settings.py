@@ -1,0 +1,160 @@
+"""Django's settings, from environment variables (docs/operations.md). Writes nothing."""
+
+import os
+from importlib.metadata import version
+from typing import Any
+
+import dj_database_url
+
+from ecgarchive.service.home import Home, SetupError
+
+
+def _count(name: str, default: int) -> int:
+    text = os.environ.get(name) or str(default)
+    if not text.isdecimal() or int(text) == 0:
+        raise SetupError(f"{name} is {text!r}; give a whole number above zero.")
+    return int(text)
+
+
+def _database() -> dict[str, Any]:
+    url = os.environ.get("DATABASE_URL")
+    if not url:
+        return {
+            "ENGINE": "django.db.backends.sqlite3",
+            "NAME": HOME.database,
+            "OPTIONS": {
+                # A transaction that reads and then writes fails at once unless it is IMMEDIATE.
+                "transaction_mode": "IMMEDIATE",
+                "timeout": 30,
+                "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL",
+            },
+        }
+    try:
+        if url.startswith(("postgres://", "postgresql://")):
+            parsed: dict[str, Any] = {**dj_database_url.parse(url)}
+            return parsed | {"OPTIONS": {"connect_timeout": 5} | parsed.get("OPTIONS", {})}
+    except ValueError:
+        pass
+    raise SetupError(
+        "DATABASE_URL must look like postgresql://user:password@host:5432/name, with special "
+        "characters percent-encoded. Leave it unset for SQLite."
+    )
+
+
+HOME = Home.find()
+REDIS_URL = os.environ.get("REDIS_URL", "")
+REDIS_PREFIX = os.environ.get("ECGARCHIVE_REDIS_PREFIX", "ecgarchive:")
+if REDIS_URL and not REDIS_URL.startswith(("redis://", "rediss://")):
+    raise SetupError("REDIS_URL must look like redis://host:6379/0. Leave it unset for no Redis.")
+BLOB_STORE: dict[str, Any] = {
+    "BACKEND": "ecgarchive.archive.store.FolderStore",
+    "OPTIONS": {"root": HOME.blobs},
+}
+WEB_PROCESSES = _count("ECGARCHIVE_WEB_PROCESSES", 2)
+WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", min(4, os.cpu_count() or 1))
+JOB_LEASE_S = _count("ECGARCHIVE_JOB_LEASE_S", 30)
+JOB_MAX_ATTEMPTS = _count("ECGARCHIVE_JOB_MAX_ATTEMPTS", 5)
+MAX_UPLOAD_BYTES = _count("ECGARCHIVE_MAX_UPLOAD_BYTES", 32 * 2**30)
+MAX_JSON_SAMPLES = _count("ECGARCHIVE_MAX_JSON_SAMPLES", 2_000_000)
+
+SECRET_KEY = HOME.secret_key()
+DEBUG = False
+ALLOWED_HOSTS = [
+    "localhost",
+    "127.0.0.1",
+    "[::1]",
+    *os.environ.get("ECGARCHIVE_ALLOWED_HOSTS", "").replace(",", " ").split(),
+]
+if os.environ.get("ECGARCHIVE_BEHIND_TLS_PROXY") == "1":
+    SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
+    SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = True
+
+DATABASES = {"default": _database() | {"CONN_MAX_AGE": 300, "CONN_HEALTH_CHECKS": True}}
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+TIME_ZONE = "UTC"
+USE_I18N = False
+
+INSTALLED_APPS = [
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
+    "django_filters",
+    "rest_framework",
+    "drf_spectacular",
+    "drf_spectacular_sidecar",
+    "ecgarchive.archive",
+    "ecgarchive.api",
+]
+MIDDLEWARE = [
+    "django.middleware.security.SecurityMiddleware",
+    "whitenoise.middleware.WhiteNoiseMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "ecgarchive.api.middleware.limit_body",
+    "ecgarchive.api.middleware.forbid_caching",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+ROOT_URLCONF = "ecgarchive.service.urls"
+WSGI_APPLICATION = "ecgarchive.service.wsgi.application"
+TEMPLATES = [{"BACKEND": "django.template.backends.django.DjangoTemplates", "APP_DIRS": True}]
+# Clients follow a redirected POST with a GET, and an upload would seem to succeed with 200.
+APPEND_SLASH = False
+STATIC_URL = "/static/"
+WHITENOISE_USE_FINDERS = True  # served from the installed packages, with no collectstatic
+
+AUTH_USER_MODEL = "archive.User"
+LOGIN_URL = LOGOUT_REDIRECT_URL = "login"
+LOGIN_REDIRECT_URL = "/"
+SESSION_COOKIE_AGE = 8 * 3600
+
+FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.TemporaryFileUploadHandler"]
+FILE_UPLOAD_TEMP_DIR = str(HOME.scratch)
+DATA_UPLOAD_MAX_NUMBER_FILES = 500
+
+REST_FRAMEWORK = {
+    "DEFAULT_AUTHENTICATION_CLASSES": [
+        "ecgarchive.api.auth.BearerAuthentication",
+        "rest_framework.authentication.SessionAuthentication",
+    ],
+    "DEFAULT_PERMISSION_CLASSES": ["rest_framework.permissions.IsAuthenticated"],
+    "DEFAULT_PARSER_CLASSES": ["rest_framework.parsers.MultiPartParser"],
+    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
+    "DEFAULT_CONTENT_NEGOTIATION_CLASS": "ecgarchive.api.conventions.IgnoreAccept",
+    "DEFAULT_FILTER_BACKENDS": ["django_filters.rest_framework.DjangoFilterBackend"],
+    "DEFAULT_PAGINATION_CLASS": "ecgarchive.api.conventions.Pages",
+    "DEFAULT_SCHEMA_CLASS": "ecgarchive.api.schema.SchemaWithProblems",
+    "DEFAULT_METADATA_CLASS": None,
+    "EXCEPTION_HANDLER": "ecgarchive.api.problems.handle",
+    "URL_FORMAT_OVERRIDE": None,  # ?format= belongs to the segment route
+}
+SPECTACULAR_SETTINGS = {
+    "TITLE": "ecgarchive",
+    "DESCRIPTION": "Upload ECGs, and fetch any stretch of one with a report of its quality.",
+    "VERSION": version("ecgarchive"),
+    "COMPONENT_SPLIT_REQUEST": True,
+    "SERVE_INCLUDE_SCHEMA": False,
+    "SERVE_PERMISSIONS": ["rest_framework.permissions.IsAuthenticated"],
+    "SWAGGER_UI_DIST": "SIDECAR",
+    "SWAGGER_UI_FAVICON_HREF": "SIDECAR",
+    "SWAGGER_UI_SETTINGS": {"deepLinking": True, "validatorUrl": None},
+}
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "filters": {"private": {"()": "ecgarchive.service.logs.KeepPatientsOut"}},
+    "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
+    "handlers": {
+        "stderr": {"class": "logging.StreamHandler", "formatter": "plain", "filters": ["private"]}
+    },
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    "loggers": {
+        "django": {"handlers": [], "level": "WARNING"},
+        "django.server": {"handlers": [], "propagate": True},
+        "gunicorn.error": {"filters": ["private"]},
+        "ecgarchive": {"level": "INFO"},
+    },
+}

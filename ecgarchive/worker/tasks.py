@@ -1,0 +1,26 @@
+import logging
+
+from ecgarchive.archive import compression
+from ecgarchive.service.logs import describe
+from ecgarchive.worker.app import app
+
+log = logging.getLogger(__name__)
+
+
+@app.task(name="ecgarchive.compress")
+def compress(job_id: int) -> None:
+    compression.run(job_id)
+
+
+def nudge(job_id: int) -> bool:
+    """Tell the workers of a job. A broker that is down only delays it until the next sweep."""
+    try:
+        with app.pool.acquire(block=True) as connection:
+            connection.ensure_connection(max_retries=0)  # left to itself it retries for seconds
+            compress.apply_async((job_id,), connection=connection)
+    except Exception as error:
+        log.warning(
+            "The broker did not take job %s (%s); it will be sent again.", job_id, describe(error)
+        )
+        return False
+    return True
