@@ -6,7 +6,8 @@ from typing import NoReturn
 
 import typer
 
-from ecgarchive.cli import service
+from ecgarchive.cli import files, service
+from ecgarchive.cli.terminal import printable
 from ecgarchive.errors import EcgArchiveError, EcgArchiveWarning
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -17,6 +18,7 @@ def _describe() -> None:
     """Compress ECG files, and run the archive that keeps them."""
 
 
+files.register(app)
 service.register(app)
 
 
@@ -39,6 +41,4 @@ def _fail(message: object) -> NoReturn:
 
 
 def _say(kind: str, message: object) -> None:
-    """Messages quote files, whose control characters must not reach the terminal."""
-    line = "".join(c if c.isprintable() else " " for c in str(message))
-    print(f"{kind}: {line}", file=sys.stderr)
+    print(f"{kind}: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,156 @@
+"""The commands that work on files: compress, decompress and info."""
+
+import json
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ecgarchive.cli.terminal import printable, progress_bars
+from ecgarchive.errors import CodecError, EcgArchiveWarning, FormatError, SelectionError
+
+if TYPE_CHECKING:
+    from ecgarchive.formats import Opened
+
+Input = Annotated[Path, Argument(metavar="IN", help="The recording's file, or WFDB record name.")]
+Leads = Annotated[str | None, Option(help="Only these leads: labels or indices, with commas.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+InputFormat = Annotated[str | None, Option(help="IN's format, if its content does not tell.")]
+SamplingRate = Annotated[float | None, Option(help="In Hz, if IN states none.")]
+Unit = Annotated[str | None, Option(help="nV, uV, mV or V, if IN states no known unit.")]
+
+
+def register(app: typer.Typer) -> None:
+    for command in (compress, decompress, info):
+        app.command()(command)
+
+
+def compress(
+    path: Input,
+    output: Annotated[Path, Option("--output", "-o", help="The .ecgz file to write.")],
+    codec: Annotated[str, Option(help="The compression method.")] = "lossless",
+    target: Annotated[
+        str | None, Option(help="Bounds that every block meets, such as rms_uv=10,peak_uv=50.")
+    ] = None,
+    leads: Leads = None,
+    block_samples: Annotated[
+        int | None, Option(help="Samples in a block; 0 makes a whole lead one block.")
+    ] = None,
+    option: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="A codec option; may be repeated.")
+    ] = None,
+    keep_report: Annotated[
+        bool, Option("--keep-report", help="Store the quality of every block in the file.")
+    ] = False,
+    format: InputFormat = None,
+    sampling_rate: SamplingRate = None,
+    unit: Unit = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compress a recording, and check the result before it is put in place."""
+    from ecgarchive.cli import reports
+    from ecgarchive.container import make_plan
+    from ecgarchive.formats.conversion import pack_file
+
+    with _open(path, format, sampling_rate, unit) as opened, progress_bars() as stages:
+        _check_output(output, opened)
+        chosen = opened
+        if leads is not None or opened.format == "ecgz":  # a blob in a blob would be kept twice
+            chosen = opened.select(_lead_list(leads, opened))
+        plan = make_plan(chosen.source, codec, target, block_samples, _options(option or []))
+        summary = pack_file(chosen, output, plan, keep_report=keep_report, stages=stages)
+        facts = reports.compression(chosen, plan, summary, output)
+    _show(facts if as_json else reports.compression_lines(facts))
+
+
+def decompress(
+    path: Annotated[Path, Argument(metavar="IN", help="An .ecgz file.")],
+    output: Annotated[
+        Path, Option("--output", "-o", help="The file to write; its extension picks the format.")
+    ],
+    start: Annotated[float | None, Option(help="Seconds from the first sample.")] = None,
+    duration: Annotated[float | None, Option(help="Seconds to write.")] = None,
+    leads: Leads = None,
+    original: Annotated[
+        bool, Option("--original", help="Restore the original files into the folder OUTPUT.")
+    ] = False,
+) -> None:
+    """Write all or part of an .ecgz in another format, or restore the files it was made from."""
+    from ecgarchive.container import Container
+    from ecgarchive.formats import write_recording
+    from ecgarchive.formats.conversion import restore_originals
+    from ecgarchive.source import Excerpt
+
+    if original and (start, duration, leads) != (None, None, None):
+        raise SelectionError("--original gives whole files; drop --start, --duration and --leads.")
+    with _open(path, "ecgz") as opened, progress_bars() as stages:
+        if original:
+            assert isinstance(opened.source, Container)
+            written = restore_originals(opened.source, output, stages("Restoring"))
+        else:
+            _check_output(output, opened)
+            part = Excerpt(opened.source, start, duration, _lead_list(leads, opened))
+            written = write_recording(part, output, progress=stages("Writing"))
+    _show(map(str, written))
+
+
+def info(
+    path: Input,
+    format: InputFormat = None,
+    sampling_rate: SamplingRate = None,
+    unit: Unit = None,
+    as_json: AsJson = False,
+) -> None:
+    """Describe a recording in any format that can be read."""
+    from ecgarchive.cli import reports
+
+    with _open(path, format, sampling_rate, unit) as opened:
+        facts = reports.description(opened)
+    _show(facts if as_json else reports.description_lines(facts))
+
+
+def _open(
+    path: Path, format: str | None, sampling_rate: float | None = None, unit: str | None = None
+) -> "Opened":
+    from ecgarchive.formats import open_recording
+
+    opened = open_recording([path], format=format, sampling_rate=sampling_rate, unit=unit)
+    for message in opened.warnings:
+        warnings.warn(message, EcgArchiveWarning, stacklevel=2)
+    return opened
+
+
+def _check_output(output: Path, opened: "Opened") -> None:
+    if output.is_dir():
+        raise FormatError(f"{output} is a folder; name a file to write.")
+    if output.exists() and any(map(output.samefile, opened.files)):
+        raise FormatError(f"{output} is part of the input; write to another name.")
+
+
+def _lead_list(leads: str | None, opened: "Opened") -> list[str] | None:
+    if leads is None:
+        return None
+    if any(channel.label == leads for channel in opened.source.channels):
+        return [leads]  # a label may itself hold a comma
+    return [lead.strip() for lead in leads.split(",") if lead.strip()]
+
+
+def _options(pairs: Iterable[str]) -> dict[str, str]:
+    options = {}
+    for pair in pairs:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise CodecError(f"The option {pair!r} has no value; write --option NAME=VALUE.")
+        options[name.strip()] = value.strip()
+    return options
+
+
+def _show(result: dict[str, Any] | Iterable[str]) -> None:
+    if isinstance(result, dict):
+        print(json.dumps(result, indent=2))
+    else:
+        for line in result:
+            print(printable(line))

@@ -1,0 +1,107 @@
+"""What compress and info print: the facts as JSON values, and the same as lines of text."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+from ecgarchive.formats import Opened, has_originals, original_files
+from ecgarchive.recording import ChannelInfo
+from ecgarchive.source import duration_s
+
+if TYPE_CHECKING:
+    from ecgarchive.container import Container, Plan, Summary
+
+Facts = dict[str, Any]
+
+
+def compression(opened: Opened, plan: "Plan", summary: "Summary", output: Path) -> Facts:
+    """The ratio's base is the input files if all were packed, and otherwise the ADC's bits."""
+    source = opened.source
+    bits = [c.adc_bits * n for c, n in zip(source.channels, source.lengths, strict=True)]
+    adc_bytes = sum(bits) / 8 if all(c.adc_bits for c in source.channels) else None
+    original_bytes = sum(path.stat().st_size for path in opened.files) or None
+    base_bytes = original_bytes or adc_bytes
+    return {
+        "output": str(output),
+        "codec": plan.codec,
+        "target": plan.target,
+        "lossless": plan.lossless,
+        "original_bytes": original_bytes,
+        "stored_bytes": summary.n_bytes,
+        "ratio": base_bytes and base_bytes / summary.n_bytes,
+        "ratio_base": base_bytes and ("input file bytes" if original_bytes else "ADC bits"),
+        "bits_per_sample": 8 * summary.n_bytes / max(1, sum(source.lengths)),
+        "quality": summary.report.to_json(blocks=False),
+        "warnings": list(opened.warnings),
+    }
+
+
+def compression_lines(facts: Facts) -> Iterator[str]:
+    ratio = f", {facts['ratio']:.2f}:1 on {facts['ratio_base']}" if facts["ratio"] else ""
+    yield (
+        f"{facts['output']}: {facts['stored_bytes']:,} bytes, "
+        f"{facts['bits_per_sample']:.2f} bits a sample{ratio}"
+    )
+    yield f"Codec {facts['codec']}, target {facts['target']}; read back and checked."
+
+
+def description(opened: Opened) -> Facts:
+    source = opened.source
+    facts = {
+        "format": opened.format,
+        "files": [{"name": path.name, "size": path.stat().st_size} for path in opened.files],
+        "start_time": source.start_time and source.start_time.isoformat(),
+        "duration_s": duration_s(source),
+        "channels": [
+            {**{f.name: getattr(channel, f.name) for f in fields(ChannelInfo)}, "n_samples": n}
+            for channel, n in zip(source.channels, source.lengths, strict=True)
+        ],
+        "n_annotations": sum(1 for _ in source.read_annotations()),
+        "metadata": dict(source.metadata),
+        "warnings": list(opened.warnings),
+    }
+    return facts | _storage(cast("Container", source)) if opened.format == "ecgz" else facts
+
+
+def _storage(container: "Container") -> Facts:
+    originals = original_files(container) if has_originals(container) else []
+    return {
+        "codec": container.codec,
+        "target": container.target,
+        "lossless": container.lossless,
+        "stored_bytes": container.n_bytes,
+        "bytes_by_part": container.sizes(),
+        "originals": [{"name": f.name, "size": f.size, "sha256": f.sha256} for f in originals],
+        "quality": container.quality().to_json(blocks=False) if container.has_report else None,
+    }
+
+
+def description_lines(facts: Facts) -> Iterator[str]:
+    yield f"Format: {facts['format']}"
+    yield f"Files: {_sized(facts['files'])}"
+    yield f"Start: {facts['start_time'] or 'unknown'}"
+    yield f"Duration: {facts['duration_s']:,.3f} s"
+    yield f"Annotations: {facts['n_annotations']:,}"
+    if "codec" in facts:
+        yield f"Codec: {facts['codec']}, target {facts['target']}"
+        yield "Bytes: " + ", ".join(f"{part} {n:,}" for part, n in facts["bytes_by_part"].items())
+        yield f"Original files: {_sized(facts['originals']) or 'not kept'}"
+    yield "Channels:"
+    width = max(len(channel["label"]) for channel in facts["channels"])
+    for index, channel in enumerate(facts["channels"]):
+        unit = channel["unit"]
+        parts = [
+            f"{channel['sampling_rate']:g} Hz",
+            f"{channel['n_samples']:,} samples",
+            f"{1 / channel['gain']:g} {unit} a step" if unit else "uncalibrated",
+            "" if channel["is_ecg"] else "not ECG",
+            channel["lossy"] and f"lossy: {channel['lossy']}",
+        ]
+        yield f"  {index:>2}  {channel['label']:<{width}}  {', '.join(filter(None, parts))}"
+    for comment in facts["metadata"].get("comments", ()):
+        yield f"# {comment}"
+
+
+def _sized(files: list[Facts]) -> str:
+    return ", ".join(f"{file['name']} ({file['size']:,} bytes)" for file in files)

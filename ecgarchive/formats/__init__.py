@@ -1,0 +1,23 @@
+"""Outside formats: reading them, writing them, and giving uploaded files back byte for byte."""
+
+from ecgarchive.formats.base import Opened
+from ecgarchive.formats.ecgz import pack
+from ecgarchive.formats.originals import (
+    OriginalFile,
+    has_originals,
+    original_files,
+    verify_originals,
+)
+from ecgarchive.formats.registry import FORMATS, open_recording, write_recording
+
+__all__ = [
+    "FORMATS",
+    "Opened",
+    "OriginalFile",
+    "has_originals",
+    "open_recording",
+    "original_files",
+    "pack",
+    "verify_originals",
+    "write_recording",
+]

@@ -1,0 +1,122 @@
+"""The contract between a format and the rest of the program."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import ClassVar, Protocol, Self
+
+from ecgarchive.errors import FormatError
+from ecgarchive.source import Excerpt, Progress, Source
+
+
+class Region(Protocol):
+    """A stretch of a file whose bytes follow from the recording, so need not be stored again.
+
+    It is a frozen dataclass of JSON values, stored in the blob under `kind`. Stored blobs depend
+    on what `rebuild` gives for them, so that never changes: a new layout takes a new kind.
+    """
+
+    kind: ClassVar[str]
+    holds_samples: ClassVar[bool]
+
+    @property
+    def offset(self) -> int: ...
+
+    def rebuild(self, source: Source) -> Iterator[bytes]:
+        """The file's bytes from `offset` on. Wrong bytes cost space, never correctness."""
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A recording on disk, ready to be read. Leaving its `with` block frees what it holds.
+
+    `regions` lists, in file order, what can be rebuilt of each file. `sample_files` hold samples
+    that no region covers: a lossy blob leaves them out.
+    """
+
+    source: Source
+    format: str
+    files: tuple[Path, ...]
+    warnings: tuple[str, ...] = ()
+    regions: Mapping[Path, Sequence[Region]] = field(default_factory=dict)
+    sample_files: frozenset[Path] = frozenset()
+    close: Callable[[], object] = lambda: None
+
+    def select(self, leads: Sequence[str | int] | None) -> Self:
+        """Only these leads, or all for None. Packing the result keeps no original files."""
+        return replace(self, source=Excerpt(self.source, leads=leads), files=())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The paths that the caller named, and their hints for what the files leave unsaid.
+
+    With `strict`, no other file exists.
+    """
+
+    paths: tuple[Path, ...]
+    strict: bool = False
+    sampling_rate: float | None = None
+    unit: str | None = None
+
+    def beside(self, path: Path, name: str) -> Path | None:
+        """The file called `name` in the folder of `path`, or None if there is none."""
+        if not is_plain_name(name):
+            raise FormatError(
+                f"{path.name} refers to {name!r}, which is not a plain file name; keep all the "
+                "files of a recording in one folder and name them without a path."
+            )
+        found = path.parent / name
+        return found if (found in self.paths if self.strict else found.is_file()) else None
+
+    def sharing_stem(self, path: Path) -> list[Path]:
+        """The other files whose names differ from that of `path` only in their extension."""
+        near = self.paths if self.strict else path.parent.iterdir()
+        return sorted(p for p in near if p.stem == path.stem and p != path and p.is_file())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Format:
+    """What a format's module offers, as its FORMAT. It imports slow libraries only on use.
+
+    `find` gives the main file of each recording among the inputs, judging by content. `open`
+    checks one against its file sizes without decoding it. `write` fills a path in an empty
+    folder, and may add files beside it; `extensions` are the output names that choose it.
+    """
+
+    name: str
+    extensions: tuple[str, ...] = ()
+    find: Callable[[Inputs], list[Path]] | None = None
+    open: Callable[[Path, Inputs], Opened] | None = None
+    write: Callable[[Source, Path, Progress | None], None] | None = None
+
+
+def is_plain_name(name: str) -> bool:
+    """Whether a name stays inside the folder that it is joined to."""
+    fits = len(name.encode(errors="replace")) <= 255
+    return fits and name not in ("", ".", "..") and not any(c in name for c in "/\\\0")
+
+
+def read_at(path: Path, offset: int, n_bytes: int) -> bytes:
+    """Up to `n_bytes` of a file. No handle is kept, so threads may share a source."""
+    try:
+        with path.open("rb") as file:
+            file.seek(offset)
+            return file.read(n_bytes)
+    except OSError as error:
+        raise FormatError(f"{path.name} cannot be read: {error.strerror}.") from error
+
+
+def with_magic(magic: bytes, offset: int = 0) -> Callable[[Inputs], list[Path]]:
+    """A `find` for single-file formats that carry a signature."""
+    return lambda inputs: [
+        path
+        for path in inputs.paths
+        if path.is_file() and read_at(path, offset, len(magic)) == magic
+    ]

@@ -1,0 +1,63 @@
+"""From files to a checked .ecgz on disk, and back to the same files."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ecgarchive.errors import FormatError
+from ecgarchive.formats.base import Opened
+from ecgarchive.formats.ecgz import pack
+from ecgarchive.formats.originals import OriginalFile, original_files, verify_originals
+from ecgarchive.formats.staging import staged
+from ecgarchive.source import Progress
+
+if TYPE_CHECKING:
+    from ecgarchive.container import Container, Plan, Summary
+
+Stages = Callable[[str], Progress | None]
+"""Told the name of each stage of the work as it begins; gives back where to report on it."""
+
+
+def pack_file(
+    opened: Opened, path: Path, plan: "Plan", *, keep_report: bool, stages: Stages
+) -> "Summary":
+    """`path` appears only once its bytes have been read back, decoded and checked."""
+    from ecgarchive.container import Container, verify
+
+    with staged(path.parent) as folder:
+        draft = folder / path.name
+        with draft.open("wb") as sink:
+            summary = pack(
+                opened, sink, plan, keep_report=keep_report, progress=stages("Compressing")
+            )
+        with Container(draft) as container:
+            verify(container, opened.source, stages("Verifying"))
+            if plan.lossless and opened.files:
+                verify_originals(container, opened)
+    return summary
+
+
+def restore_originals(
+    container: "Container", folder: Path, progress: Progress | None = None
+) -> list[Path]:
+    """Write the original files into a folder. A different file of the same name is not replaced."""
+    files = original_files(container)
+    for file in files:
+        if (folder / file.name).exists() and not _is_copy(folder / file.name, file):
+            raise FormatError(f"{folder / file.name} exists and differs; choose another folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    done, total = 0, sum(file.size for file in files)
+    with staged(folder) as drafts:
+        for file in files:
+            with (drafts / file.name).open("wb") as sink:
+                for piece in file.read():
+                    done += sink.write(piece)
+                    if progress:
+                        progress(done / max(total, 1))
+    return [folder / file.name for file in files]
+
+
+def _is_copy(path: Path, file: OriginalFile) -> bool:
+    with path.open("rb") as existing:
+        return hashlib.file_digest(existing, "sha256").hexdigest() == file.sha256

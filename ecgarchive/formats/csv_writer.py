@@ -1,0 +1,84 @@
+"""CSV: a column of times and one of physical values for each channel."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ecgarchive.formats.base import Format
+from ecgarchive.recording import Channel, ChannelInfo
+from ecgarchive.source import Excerpt, Progress, Source, stream
+
+_PIECE_SAMPLES = 2**16
+_TICKS_PER_S = 10**6
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def csv_pieces(
+    source: Source, progress: Progress | None = None, start_s: float = 0.0
+) -> Iterator[bytes]:
+    """UTF-8 text with a row for each instant at which any channel is sampled, from `start_s`.
+
+    A cell is empty where its sample is missing, or where a slower channel has none.
+    """
+    heading = io.StringIO()
+    csv.writer(heading, lineterminator="\n").writerow(["time (s)", *map(_title, source.channels)])
+    yield heading.getvalue().encode(errors="replace")
+    # An excerpt may begin between two samples of its slower channels.
+    done = [0] * len(source.channels)
+    if isinstance(source, Excerpt):
+        done = [span.start for span in source.spans]
+        start_s -= source.start_s
+    start_ticks = round(start_s * _TICKS_PER_S)
+    for piece in stream(source, progress, _PIECE_SAMPLES):
+        ticks = []
+        for index, channel in enumerate(piece):
+            numbers = done[index] + np.arange(len(channel.samples))
+            ticks.append(np.rint(numbers * _TICKS_PER_S / channel.sampling_rate) + start_ticks)
+            done[index] += len(numbers)
+        yield _rows(piece, ticks)
+
+
+def _title(channel: ChannelInfo) -> str:
+    title = channel.label + (f" ({channel.unit})" if channel.unit else "")
+    title = " ".join((title + (f" [lossy: {channel.lossy}]" if channel.lossy else "")).split())
+    # Where spreadsheets split at semicolons, what follows one begins a cell too.
+    return ";".join(
+        f"'{part}" if part.lstrip(' "').startswith(_FORMULA_STARTS) else part
+        for part in title.split(";")
+    )
+
+
+def _rows(channels: Sequence[Channel], ticks: Sequence[np.ndarray]) -> bytes:
+    instants = np.unique(np.concatenate(ticks))
+    cells = np.full((len(instants), 1 + len(channels)), "", dtype=object)
+    cells[:, 0] = [f"{time_s:.6f}" for time_s in (instants / _TICKS_PER_S).tolist()]
+    for column, (channel, own) in enumerate(zip(channels, ticks, strict=True), start=1):
+        present = ~channel.missing()
+        levels, which = np.unique(channel.samples[present], return_inverse=True)
+        values = (levels.astype(np.float64) - channel.baseline) / channel.gain
+        decimals = _decimals(channel)
+        texts = np.array([f"{value:z.{decimals}f}" for value in values.tolist()], dtype=object)
+        cells[np.searchsorted(instants, own[present]), column] = texts[which]
+    return "".join([",".join(row) + "\n" for row in cells.tolist()]).encode()
+
+
+def _decimals(channel: ChannelInfo) -> int:
+    """As few as give every value exactly; failing that, enough for a thousandth of a step."""
+    fewest = max(0, math.ceil(math.log10(abs(channel.gain))))
+    for decimals in range(fewest, fewest + 3):
+        step = 10.0**decimals / channel.gain
+        if all(abs(math.remainder(x, 1)) < 1e-11 for x in (step, step * (channel.baseline % 1))):
+            return decimals
+    return fewest + 3
+
+
+def _write(source: Source, path: Path, progress: Progress | None) -> None:
+    with path.open("wb") as file:
+        file.writelines(csv_pieces(source, progress))
+
+
+FORMAT = Format(name="csv", extensions=(".csv",), write=_write)

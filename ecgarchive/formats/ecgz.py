@@ -1,0 +1,52 @@
+"""Our own container as a format. It brings in the codecs, so it is imported only on use."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+from ecgarchive.formats import originals
+from ecgarchive.formats.base import Format, Inputs, Opened, with_magic
+from ecgarchive.source import Progress, Source
+
+if TYPE_CHECKING:
+    from ecgarchive.container import Plan, Summary
+
+
+def pack(
+    opened: Opened,
+    sink: BinaryIO,
+    plan: "Plan",
+    *,
+    keep_report: bool = False,
+    progress: Progress | None = None,
+) -> "Summary":
+    """Write a blob of the recording together with whatever else its files hold."""
+    from ecgarchive.container import write_container
+
+    remainders = {originals.ATTACHMENT: originals.attachment(opened, plan.lossless)}
+    return write_container(
+        opened.source,
+        sink,
+        plan,
+        attachments=remainders if opened.files else None,
+        keep_report=keep_report,
+        progress=progress,
+    )
+
+
+def _open(path: Path, inputs: Inputs) -> Opened:
+    from ecgarchive.container import Container
+
+    container = Container(path)
+    return Opened(container, "ecgz", (path,), sample_files=frozenset([path]), close=container.close)
+
+
+def _write(source: Source, path: Path, progress: Progress | None) -> None:
+    from ecgarchive.container import make_plan, write_container
+
+    with path.open("wb") as sink:
+        write_container(source, sink, make_plan(source), progress=progress)
+
+
+FORMAT = Format(
+    name="ecgz", extensions=(".ecgz",), find=with_magic(b"ECGZ"), open=_open, write=_write
+)

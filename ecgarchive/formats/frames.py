@@ -1,0 +1,63 @@
+"""Interleaved samples: the layout of most binary formats, rebuilt from a source."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from ecgarchive.formats.packing import PACKINGS
+from ecgarchive.recording import Span
+from ecgarchive.source import Source
+
+_PIECE_SAMPLES = 2**20
+
+
+@dataclass(frozen=True)
+class Frames:
+    """`n_frames` frames, each with a few samples of every column in turn. A `base.Region`.
+
+    A column is (channel, first sample, samples in a frame, frames of delay). A gap is written as
+    `missing`, and so is what follows a channel's end; a delay is filled with zeros. With
+    `differences`, each sample is written as the step from the one before.
+    """
+
+    kind: ClassVar[str] = "frames"
+    holds_samples: ClassVar[bool] = True
+
+    offset: int
+    packing: str
+    n_frames: int
+    columns: Sequence[Sequence[int]]
+    missing: int = 0
+    differences: bool = False
+
+    def rebuild(self, source: Source) -> Iterator[bytes]:
+        packing = PACKINGS[self.packing]
+        width = sum(per_frame for _, _, per_frame, _ in self.columns)
+        step = packing.group_samples * max(1, _PIECE_SAMPLES // (width * packing.group_samples))
+        previous = np.zeros((len(self.columns), 1), dtype=np.int32)
+        for first in range(0, self.n_frames, step):
+            stop = min(first + step, self.n_frames)
+            columns = self._columns(source, first, stop)
+            if self.differences:
+                lasts = np.array([column[-1:] for column in columns])
+                columns = [np.diff(c, prepend=p) for c, p in zip(columns, previous, strict=True)]
+                previous = lasts
+            yield packing.encode(np.hstack([c.reshape(stop - first, -1) for c in columns]).ravel())
+
+    def _columns(self, source: Source, first: int, stop: int) -> list[np.ndarray]:
+        lengths = source.lengths
+        spans = []
+        for channel, start, per_frame, delay in self.columns:
+            ends = (start + max(0, frame - delay) * per_frame for frame in (first, stop))
+            spans.append(Span(channel, *(min(end, lengths[channel]) for end in ends)))
+        columns = []
+        for (_, _, per_frame, delay), read in zip(self.columns, source.read(spans), strict=True):
+            column = np.full((stop - first) * per_frame, self.missing, dtype=np.int32)
+            lead_in = max(0, min(delay, stop) - first) * per_frame
+            column[:lead_in] = 0
+            present = np.where(read.missing(), self.missing, read.samples)
+            column[lead_in : lead_in + len(present)] = present
+            columns.append(column)
+        return columns

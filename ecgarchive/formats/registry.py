@@ -1,0 +1,118 @@
+"""The formats, and the choice among them. A new format is one module and one line in FORMATS."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ecgarchive.errors import FormatError
+from ecgarchive.formats import csv_writer, dicom, ecgz, wfdb
+from ecgarchive.formats.base import Format, Inputs, Opened
+from ecgarchive.formats.staging import staged
+from ecgarchive.formats.units import amplitude_warnings, checked_hint
+from ecgarchive.source import Progress, Source
+
+FORMATS = (
+    ecgz.FORMAT,
+    dicom.FORMAT,
+    wfdb.FORMAT,
+    csv_writer.FORMAT,
+)
+
+
+def open_recording(
+    paths: Sequence[Path],
+    *,
+    format: str | None = None,
+    sampling_rate: float | None = None,
+    unit: str | None = None,
+    strict: bool = False,
+) -> Opened:
+    """Recognise one recording by content, and check it without decoding it.
+
+    Ordinarily a path names the recording, and its other files are found beside it. With `strict`
+    (an upload) only `paths` exist, and all of them count as its files, used or not.
+    `sampling_rate` and `unit` fill in what the files leave out, and never override them.
+    """
+    if sampling_rate is not None and not 0 < sampling_rate < math.inf:
+        raise FormatError(f"The sampling rate is {sampling_rate}; give a positive rate in Hz.")
+    given = tuple(dict.fromkeys(map(Path, paths)))
+    inputs = Inputs(given, strict, sampling_rate, checked_hint(unit) if unit else None)
+    try:
+        chosen, main = _recognise(inputs, format)
+        assert chosen.open
+        opened = chosen.open(main, inputs)
+    except OSError as error:
+        name = Path(error.filename or "A file").name
+        raise FormatError(f"{name} cannot be read: {error.strerror}.") from error
+    notes = [*opened.warnings, *_unused_hints(opened.source, inputs)]
+    if chosen is not ecgz.FORMAT:  # it was judged when first read, and a glance costs a chunk
+        notes += amplitude_warnings(opened.source)
+    return replace(opened, files=given if strict else opened.files, warnings=tuple(notes))
+
+
+def _recognise(inputs: Inputs, name: str | None) -> tuple[Format, Path]:
+    readers = [f for f in FORMATS if f.open]
+    if name:
+        readers = [_named(name, readers, "read")]
+    if not inputs.paths:
+        raise FormatError("No file was given; supply the files of one recording.")
+    found = [(f, path) for f in readers if f.find for path in f.find(inputs)]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise FormatError(
+            f"These are {len(found)} recordings ({_names([path for _, path in found])}); "
+            "supply one at a time."
+        )
+    for path in inputs.paths:
+        if not path.is_file():
+            fault = "is not a file" if path.exists() else "does not exist"
+            raise FormatError(f"{path.name if inputs.strict else path} {fault}; name a recording.")
+    if name and len(inputs.paths) == 1:
+        return readers[0], inputs.paths[0]
+    raise FormatError(
+        f"No recording was recognised in {_names(inputs.paths)}; the formats that can be read are "
+        f"{', '.join(f.name for f in readers)}, and a WFDB signal file needs its .hea header."
+    )
+
+
+def _names(paths: Sequence[Path]) -> str:
+    return ", ".join(path.name for path in paths[:5]) + (", …" if len(paths) > 5 else "")
+
+
+def _unused_hints(source: Source, inputs: Inputs) -> list[str]:
+    notes = []
+    rate, unit = inputs.sampling_rate, inputs.unit
+    if rate and all(channel.sampling_rate != rate for channel in source.channels):
+        notes.append(f"No channel is sampled at {rate:g} Hz: what the file states was used.")
+    if unit and all(channel.unit != unit for channel in source.channels):
+        notes.append(f"No channel is in {unit}: the file's own calibration was used.")
+    return notes
+
+
+def _named(name: str, formats: Sequence[Format], verb: str) -> Format:
+    for candidate in formats:
+        if candidate.name == name.lower():
+            return candidate
+    known = ", ".join(candidate.name for candidate in formats)
+    raise FormatError(f"The format {name!r} cannot be {verb}; choose from {known}.")
+
+
+def write_recording(
+    source: Source, path: Path, format: str | None = None, progress: Progress | None = None
+) -> list[Path]:
+    """Write in the format of the path's extension, and list the files. A failure leaves none."""
+    path = Path(path)
+    writers = [f for f in FORMATS if f.write]
+    by_extension = {extension: f for f in writers for extension in f.extensions}
+    chosen = _named(format, writers, "written") if format else by_extension.get(path.suffix.lower())
+    if chosen is None:
+        known = ", ".join(filter(None, by_extension))
+        raise FormatError(f"No format is written as {path.suffix}; end the name in one of {known}.")
+    if path.is_dir():
+        raise FormatError(f"{path} is a folder; name a file to write.")
+    assert chosen.write
+    with staged(path.parent) as folder:
+        chosen.write(source, folder / path.name, progress)
+        return sorted(path.parent / file.name for file in folder.iterdir())

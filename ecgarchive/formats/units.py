@@ -1,0 +1,68 @@
+"""The many spellings of a unit, and amplitudes that contradict one."""
+
+import numpy as np
+
+from ecgarchive.errors import FormatError
+from ecgarchive.recording import MICROVOLTS_PER_UNIT, Span
+from ecgarchive.source import Source
+
+# In case-folded form, where the micro sign becomes a Greek mu. ".v" is µV after a trip through
+# ASCII, and "âμv" after UTF-8 was taken for Latin-1.
+_SPELLINGS = {
+    "nV": ("nv", "nanovolt", "nanovolts"),
+    "uV": ("uv", "μv", "âμv", "mcv", ".v", "microv", "microvolt", "microvolts", "мкв"),
+    "mV": ("mv", "millivolt", "millivolts", "мв"),
+    "V": ("v", "volt", "volts"),
+}
+_VOLTAGES = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings}
+_NOT_VOLTAGES = {"mmhg", "mm[hg]", "cmh2o", "kpa", "%", "bpm", "ohm", "degc", "l/min", "ms", "s"}
+
+_IMPLAUSIBLE_SWING_UV = 100_000  # a large QRS is 5 mV, and a thousand times a small one 300 mV
+_GLANCE_SAMPLES = 8192
+
+
+def normalise_unit(text: str) -> str:
+    """The usual spelling of a voltage; any other unit as it is written."""
+    text = text.strip("\0 \t")
+    return _VOLTAGES.get(text.casefold(), text)
+
+
+def is_other_quantity(unit: str) -> bool:
+    """Whether the unit is known to measure something other than a voltage."""
+    return unit.casefold() in _NOT_VOLTAGES
+
+
+def checked_hint(unit: str) -> str:
+    if normalise_unit(unit) not in MICROVOLTS_PER_UNIT:
+        raise FormatError(f"The unit {unit!r} is not a voltage; give nV, uV, mV or V.")
+    return normalise_unit(unit)
+
+
+def settle_unit(stated: str, hint: str | None) -> str:
+    """The file's unit; the caller's only where the file's is absent or not understood."""
+    unit = normalise_unit(stated)
+    understood = unit in MICROVOLTS_PER_UNIT or is_other_quantity(unit) or unit == "NU"
+    return unit if understood or hint is None else hint
+
+
+def amplitude_warnings(source: Source) -> list[str]:
+    """Judge from the first seconds whether a lead is far too large for its unit."""
+    spans = [
+        Span(index, 0, min(n, _GLANCE_SAMPLES))
+        for index, (channel, n) in enumerate(zip(source.channels, source.lengths, strict=True))
+        if channel.is_ecg and channel.step_uv
+    ]
+    too_large = []
+    for channel in source.read(spans):
+        present = np.sort(channel.samples[~channel.missing()])
+        if present.size and channel.step_uv:
+            spikes = present.size // 100
+            swing_steps = int(present[-1 - spikes]) - int(present[spikes])
+            if swing_steps * channel.step_uv > _IMPLAUSIBLE_SWING_UV:
+                too_large.append(channel.label)
+    if not too_large:
+        return []
+    return [
+        f"The amplitude of {', '.join(too_large)} is over {_IMPLAUSIBLE_SWING_UV // 1000} mV, too "
+        "large for an ECG; check the file's unit and gain. Nothing was rescaled."
+    ]

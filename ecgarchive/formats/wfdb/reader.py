@@ -1,0 +1,222 @@
+"""Finding a WFDB record and putting its headers, signals and annotations together."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from ecgarchive.errors import FormatError
+from ecgarchive.formats.base import Inputs, Opened, Region
+from ecgarchive.formats.frames import Frames
+from ecgarchive.formats.leads import describe_channel
+from ecgarchive.formats.units import settle_unit
+from ecgarchive.formats.wfdb.annotations import AnnotationFile
+from ecgarchive.formats.wfdb.header import (
+    LOSSY_PATTERN,
+    UNCALIBRATED_GAIN,
+    Header,
+    Signal,
+    looks_like_header,
+    read_header,
+)
+from ecgarchive.formats.wfdb.record import Record, Stretch
+from ecgarchive.formats.wfdb.segments import Segment, read_segments
+from ecgarchive.formats.wfdb.signal_file import (
+    DIFFERENCES,
+    PACKING_OF_FORMAT,
+    SignalFile,
+    missing_value,
+)
+from ecgarchive.formats.wfdb.start_time import parse_start
+from ecgarchive.recording import ChannelInfo
+
+_USUAL_ANNOTATORS = {"atr", "qrs", "ari", "ecg", "ann", "pwave", "alarm"}
+_MAX_SAMPLES = 2**36  # null segments claim any length without a byte of data behind it
+
+
+def find_records(inputs: Inputs) -> list[Path]:
+    """The headers among the inputs, or named by them, that are not segments of another."""
+    headers = [path for path in inputs.paths if looks_like_header(path)]
+    if not headers and not inputs.strict:
+        headers = list(dict.fromkeys(filter(None, map(_header_beside, inputs.paths))))
+    if len(headers) < 2:
+        return headers
+    segments = {f"{name}.hea" for path in headers for name, _ in read_header(path).segments}
+    return [path for path in headers if path.name not in segments]
+
+
+def _header_beside(path: Path) -> Path | None:
+    """The header for a record name without extension, or for a signal file."""
+    if not path.is_file():
+        header = path.parent / f"{path.name}.hea"
+        return header if header.is_file() else None
+    header = path.with_suffix(".hea")
+    if not looks_like_header(header):
+        return None
+    return header if any(s.file_name == path.name for s in read_header(header).signals) else None
+
+
+def open_record(path: Path, inputs: Inputs) -> Opened:
+    top = read_header(path)
+    warnings: list[str] = []
+    frame_rate = top.frame_rate or inputs.sampling_rate
+    if frame_rate is None:
+        raise FormatError(
+            f"{path.name} states no sampling rate; give sampling_rate (--sampling-rate) in Hz."
+        )
+    segments, n_frames = read_segments(top, inputs, warnings)
+    tracks, regions = _tracks(segments, frame_rate, inputs.unit, warnings)
+    lengths = [n_frames * track.per_frame for track in tracks]
+    if not any(track.stretches for track in tracks):
+        raise FormatError(f"{path.name} describes no samples; supply a record that has signals.")
+    if sum(lengths) > _MAX_SAMPLES:
+        raise FormatError(
+            f"{path.name} claims {sum(lengths)} samples, over the limit of {_MAX_SAMPLES}; "
+            "split the record."
+        )
+    signal_files = [file.path for segment in segments for file, _ in segment.files]
+    files = dict.fromkeys([path, *(segment.header.path for segment in segments), *signal_files])
+    annotation_files = []
+    for other in inputs.sharing_stem(path):
+        if other in files or not other.suffix:
+            continue
+        try:
+            annotation_files.append(AnnotationFile(other, frame_rate, len(tracks)))
+            regions[other] = [annotation_files[-1].layout]
+        except ValueError:
+            if other.suffix[1:] not in _USUAL_ANNOTATORS:
+                continue
+            warnings.append(f"{other.name} is not a whole annotation file; its marks are not read.")
+        files[other] = None
+    start_time, own = _start(top, warnings)
+    channels, comments = _with_lossy_notes([track.info for track in tracks], top.comments)
+    for file in annotation_files:
+        layout = file.layout
+        if layout.nul_ended:
+            own.setdefault("nul_ended", []).append(layout.annotator)
+        if layout.preamble:
+            own.setdefault("preambles", {})[layout.annotator] = list(layout.preamble)
+    stated = {"format": "wfdb", "comments": comments, "wfdb": own}
+    metadata = {key: value for key, value in stated.items() if value}
+    stretches = [track.stretches for track in tracks]
+    return Opened(
+        Record(channels, lengths, start_time, metadata, stretches, annotation_files),
+        "wfdb",
+        tuple(files),
+        tuple(warnings),
+        regions,
+        sample_files=frozenset(signal_files) - regions.keys(),
+    )
+
+
+@dataclass
+class _Track:
+    """A channel being put together from the segments."""
+
+    info: ChannelInfo
+    per_frame: int
+    stretches: list[Stretch] = field(default_factory=list)
+
+    @property
+    def calibration(self) -> tuple[float, float, str, int]:
+        return self.info.gain, self.info.baseline, self.info.unit, self.per_frame
+
+
+def _tracks(
+    segments: Sequence[Segment], frame_rate: float, unit: str | None, warnings: list[str]
+) -> tuple[list[_Track], dict[Path, Sequence[Region]]]:
+    """Follow each signal through the segments by its name.
+
+    Integers cannot be rescaled without loss, so a signal whose calibration changes goes on as
+    another channel of the same name.
+    """
+    tracks: list[_Track] = []
+    by_name: dict[tuple[str, int], list[int]] = {}
+    regions: dict[Path, Sequence[Region]] = {}
+    for segment in segments:
+        seen: Counter[str] = Counter()
+        places = []
+        for index, signal in enumerate(segment.header.signals):
+            seen[signal.label] += 1
+            namesakes = by_name.setdefault((signal.label, seen[signal.label]), [])
+            track = _Track(_describe(signal, index, frame_rate, unit), signal.per_frame)
+            places.append(_place(track, tracks, namesakes))
+        for file, indices in segment.files:
+            columns = []
+            for index, signal in enumerate(file.signals):
+                place = places[indices[index]]
+                start = segment.first_frame * signal.per_frame
+                stop = start + (segment.n_frames - signal.skew) * signal.per_frame
+                if start < stop:
+                    tracks[place].stretches.append(Stretch(start, stop, file, index))
+                columns.append((place, start, signal.per_frame, signal.skew))
+            if file.sample_format in PACKING_OF_FORMAT:
+                regions[file.path] = [_frames(file, segment.n_frames, columns)]
+    warnings += [
+        f"The calibration of {label} changes between segments; each calibration is a channel of "
+        "its own, missing where another applies."
+        for (label, _), namesakes in by_name.items()
+        if len(namesakes) > 1
+    ]
+    return tracks, regions
+
+
+def _place(track: _Track, tracks: list[_Track], namesakes: list[int]) -> int:
+    for place in namesakes:
+        if not tracks[place].stretches:  # only announced so far, by a layout segment
+            tracks[place] = track
+        if tracks[place].calibration == track.calibration:
+            return place
+    namesakes.append(len(tracks))
+    tracks.append(track)
+    return namesakes[-1]
+
+
+def _frames(file: SignalFile, n_frames: int, columns: Sequence[Sequence[int]]) -> Frames:
+    code = file.sample_format
+    packing = PACKING_OF_FORMAT[code]
+    return Frames(file.offset, packing, n_frames, columns, missing_value(code), code == DIFFERENCES)
+
+
+def _describe(signal: Signal, index: int, frame_rate: float, unit: str | None) -> ChannelInfo:
+    """No unit means mV by the format's definition, but no gain means no calibration at all."""
+    return describe_channel(
+        signal.label,
+        index,
+        sampling_rate=frame_rate * signal.per_frame,
+        gain=signal.gain or UNCALIBRATED_GAIN,
+        baseline=signal.baseline,
+        unit=settle_unit(signal.unit or "mV", unit) if signal.gain else "",
+        adc_bits=signal.adc_bits if 0 < signal.adc_bits <= 32 else 0,
+    )
+
+
+def _start(top: Header, warnings: list[str]) -> tuple[datetime | None, dict[str, Any]]:
+    """The start time, and as metadata a time of day that has no date."""
+    try:
+        day, clock = parse_start(top.start_words)
+    except ValueError:
+        warnings.append(
+            f"The start time in {top.path.name} is partial or ambiguous, and is left unknown; "
+            "WFDB expects HH:MM:SS DD/MM/YYYY."
+        )
+        return None, {}
+    if day and clock is not None:
+        return datetime.combine(day, clock), {}
+    return None, {} if clock is None else {"time_of_day": clock.isoformat()}
+
+
+def _with_lossy_notes(
+    channels: list[ChannelInfo], comments: Sequence[str]
+) -> tuple[list[ChannelInfo], list[str]]:
+    """Data that we exported after lossy compression must not come back as pristine."""
+    others = []
+    for comment in comments:
+        note = LOSSY_PATTERN.fullmatch(comment)
+        if note and (index := int(note[1])) < len(channels):
+            channels[index] = replace(channels[index], lossy=note[2])
+        else:
+            others.append(comment)
+    return channels, others

@@ -1,0 +1,74 @@
+"""The four calls of the Python interface."""
+
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ecgarchive.errors import EcgArchiveWarning
+from ecgarchive.formats import open_recording, write_recording
+from ecgarchive.recording import Recording
+from ecgarchive.source import Excerpt, Source, load
+
+AnyPath = str | PathLike[str]
+
+
+def read(
+    path: AnyPath,
+    *,
+    format: str | None = None,
+    sampling_rate: float | None = None,
+    unit: str | None = None,
+) -> Recording:
+    """The whole recording in a file, whose format is recognised by content.
+
+    `sampling_rate` (Hz) and `unit` supply what the file leaves out.
+    """
+    with open_recording(
+        [Path(path)], format=format, sampling_rate=sampling_rate, unit=unit
+    ) as opened:
+        for message in opened.warnings:
+            warnings.warn(message, EcgArchiveWarning, stacklevel=2)
+        return load(opened.source)
+
+
+def compress(
+    recording: Source,
+    codec: str = "lossless",
+    target: str | None = None,
+    block_samples: int | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> bytes:
+    """A self-contained .ecgz that meets `target` in every block of every lead.
+
+    None takes the codec's default. With `block_samples=0` a whole lead is one block.
+    """
+    from ecgarchive.container import make_plan, write_container
+
+    sink = io.BytesIO()
+    write_container(recording, sink, make_plan(recording, codec, target, block_samples, options))
+    return sink.getvalue()
+
+
+def decompress(
+    blob: bytes | bytearray | memoryview | AnyPath,
+    start: float | None = None,
+    duration: float | None = None,
+    leads: Sequence[str | int] | None = None,
+) -> Recording:
+    """`duration` seconds from `start` of an .ecgz, given as its bytes or its path."""
+    if not isinstance(blob, bytes | bytearray | memoryview):
+        with open_recording([Path(blob)], format="ecgz") as opened:
+            return load(Excerpt(opened.source, start, duration, leads))
+
+    from ecgarchive.container import Container
+
+    with Container(bytes(blob)) as container:
+        return load(Excerpt(container, start, duration, leads))
+
+
+def write(recording: Source, path: AnyPath, format: str | None = None) -> list[Path]:
+    """Write in the format that the path's extension names, and list the files made."""
+    return write_recording(recording, Path(path), format)

@@ -1,0 +1,103 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+import wfdb
+
+import ecgarchive
+from ecgarchive.cli.main import main
+from ecgarchive.errors import VerificationError
+from ecgarchive.synthetic import synthetic_ecg
+
+ECG = synthetic_ecg(30)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command line beside the record r, and gives (status, stdout, stderr)."""
+    monkeypatch.chdir(tmp_path)
+    ecgarchive.write(ECG, "r.hea")
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["ecgarchive", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_compress_reports_true_sizes_and_the_files_come_back(run, tmp_path):
+    inputs = sorted(tmp_path.iterdir())
+    status, out, err = run("compress r.hea -o r.ecgz --json")
+    facts = json.loads(out)
+    assert (status, err) == (0, "")
+    assert facts["stored_bytes"] == (tmp_path / "r.ecgz").stat().st_size
+    assert facts["ratio"] == sum(path.stat().st_size for path in inputs) / facts["stored_bytes"]
+    assert run("decompress r.ecgz -o back --original")[0] == 0
+    restored = sorted((tmp_path / "back").iterdir())
+    assert [path.read_bytes() for path in restored] == [path.read_bytes() for path in inputs]
+
+
+def test_restoring_never_replaces_a_different_file(run, tmp_path):
+    run("compress r -o r.ecgz")
+    (tmp_path / "r.atr").write_text("newer")
+    assert "exists and differs" in run("decompress r.ecgz -o . --original")[2]
+    assert (tmp_path / "r.atr").read_text() == "newer"
+
+
+def test_decompress_writes_the_part_asked_for(run):
+    run("compress r -o r.ecgz")
+    assert run("decompress r.ecgz -o part.hea --start 10 --duration 2 --leads V1")[0] == 0
+    part = wfdb.rdrecord("part", physical=False)
+    np.testing.assert_array_equal(part.d_signal.T, [ECG.channels[1].samples[3600:4320]])
+
+
+def test_info_describes_a_lossy_file_of_chosen_leads(run):
+    line = "compress r -o r.ecgz --codec spiht --target prd=5 --leads II --keep-report --json"
+    assert json.loads(run(line)[1])["ratio_base"] == "ADC bits"
+    facts = json.loads(run("info r.ecgz --json")[1])
+    assert (facts["codec"], facts["lossless"], facts["originals"]) == ("spiht", False, [])
+    assert [channel["label"] for channel in facts["channels"]] == ["II"]
+    assert facts["quality"]
+    assert "lossy: spiht" in run("info r.ecgz")[1]
+    assert "10,800 samples" in run("info r.dat")[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("compress absent -o out.ecgz", "does not exist"),
+        ("compress r -o out.ecgz --codec zip", "zip"),
+        ("compress r -o out.ecgz --leads V9", "V9"),
+        ("compress r -o out.ecgz --option wander", "NAME=VALUE"),
+        ("compress r -o r.dat", "part of the input"),
+        ("compress r -o absent/out.ecgz", "Cannot write"),
+        ("decompress r.hea -o out.csv", "ecgz"),
+    ],
+)
+def test_a_refusal_is_one_line_and_changes_nothing(run, tmp_path, line, cause):
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, out, err = run(line)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert cause in err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_output_that_fails_its_check_is_not_put_in_place(run, tmp_path, monkeypatch):
+    def fail(*_):
+        raise VerificationError("differs")
+
+    monkeypatch.setattr("ecgarchive.container.verify", fail)
+    assert run("compress r -o r.ecgz")[0] == 1
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["r.atr", "r.dat", "r.hea"]
+
+
+def test_a_terminal_sees_progress_bars(run, monkeypatch):
+    monkeypatch.setattr("ecgarchive.cli.terminal._QUIET_S", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    status, _, err = run("compress r -o r.ecgz")
+    assert status == 0
+    assert "Compressing" in err

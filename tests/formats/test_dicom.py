@@ -1,0 +1,110 @@
+import copy
+from contextlib import suppress
+from datetime import datetime
+
+import numpy as np
+import pydicom
+import pydicom.examples
+import pytest
+
+import ecgarchive
+from ecgarchive.errors import FormatError
+from ecgarchive.formats import open_recording
+from ecgarchive.source import load
+
+EXAMPLE = pydicom.examples.get_path("waveform")
+TWELVE = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
+
+
+@pytest.fixture
+def dataset():
+    return pydicom.dcmread(EXAMPLE)
+
+
+@pytest.fixture
+def reread(dataset, tmp_path):
+    def save_and_read():
+        dataset.save_as(tmp_path / "ecg")
+        return ecgarchive.read(tmp_path / "ecg")
+
+    return save_and_read
+
+
+def assert_same_as_pydicom(read, dataset):
+    assert [channel.label for channel in read.channels] == TWELVE
+    ours = np.transpose([channel.physical() for channel in read.channels])
+    np.testing.assert_allclose(ours, dataset.waveform_array(0), atol=1e-9)
+
+
+def test_the_rhythm_strip_is_read_with_what_describes_it(dataset):
+    read = ecgarchive.read(EXAMPLE)
+    assert_same_as_pydicom(read, dataset)
+    assert read.start_time == datetime(2013, 1, 25, 10, 59, 19)
+    assert read.metadata["patient"]["number"] == dataset.PatientID
+    assert "RITMO SINUSALE" in read.metadata["comments"]
+    assert (read.annotations[-1].text, read.annotations[-1].onset_s) == ("T Offset", 9.696)
+
+
+@pytest.mark.parametrize("name", ["cardio_sample.dcm", "ecgtoolkit_Example.dcm"])
+def test_real_files_read_as_the_reference_reads_them(data, name):
+    path = data / "dicom" / name
+    assert_same_as_pydicom(ecgarchive.read(path), pydicom.dcmread(path))
+
+
+def test_baseline_is_added_after_scaling_and_leads_go_by_code(dataset, reread):
+    first = dataset.WaveformSequence[0].ChannelDefinitionSequence[0]
+    first.ChannelBaseline, first.ChannelSensitivityCorrectionFactor = 33, 1.1
+    first.ChannelLabel = "DI\0\0"
+    read = reread()
+    raw = np.frombuffer(dataset.WaveformSequence[0].WaveformData, "<i2")[::12]
+    np.testing.assert_allclose(read.channels[0].physical(), raw * 1.25 * 1.1 + 33, atol=1e-9)
+    assert (read.channels[0].label, read.channels[0].source_label) == ("I", "DI")
+
+
+@pytest.mark.parametrize(("padding", "gaps"), [(b"\0\x80", ((0, 2),)), (b"\0\0", ())])
+def test_padding_is_missing_unless_it_is_zero(dataset, reread, padding, gaps):
+    rhythm = dataset.WaveformSequence[0]
+    rhythm.add_new("WaveformPaddingValue", "OW", padding)
+    rhythm.WaveformData = padding * 24 + rhythm.WaveformData[48:]
+    assert {channel.gaps for channel in reread().channels} == {gaps}
+
+
+def test_the_median_beat_is_passed_over_wherever_it_stands(dataset, reread):
+    dataset.WaveformSequence = list(dataset.WaveformSequence)[::-1]
+    assert reread().lengths == (10_000,) * 12
+
+
+def test_a_later_group_begins_with_a_gap(dataset, reread):
+    dataset.WaveformSequence.append(copy.deepcopy(dataset.WaveformSequence[0]))
+    dataset.WaveformSequence[2].MultiplexGroupTimeOffset = 2500
+    channels = reread().channels
+    assert channels[12].gaps == ((0, 2500),)
+    np.testing.assert_array_equal(channels[12].samples[2500:], channels[0].samples)
+
+
+def test_a_deflated_file_reads_the_same(dataset, reread):
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.DeflatedExplicitVRLittleEndian
+    assert_same_as_pydicom(reread(), dataset)
+
+
+def test_no_waveform_is_said_so(dataset, reread):
+    del dataset.WaveformSequence
+    with pytest.raises(FormatError, match="no waveform"):
+        reread()
+
+
+def test_short_data_is_refused(dataset, reread):
+    dataset.WaveformSequence[0].NumberOfWaveformSamples = 10_001
+    with pytest.raises(FormatError, match="expected 240024 bytes, found 240000"):
+        reread()
+
+
+def test_mutated_files_give_only_our_own_errors(tmp_path):
+    good, rng, n_read = EXAMPLE.read_bytes(), np.random.default_rng(0), 0
+    for _ in range(40):
+        bad = np.frombuffer(good, np.uint8).copy()
+        bad[rng.integers(132, 19_000, 6)] = rng.integers(0, 256, 6)
+        (tmp_path / "ecg").write_bytes(bad.tobytes())
+        with suppress(ecgarchive.EcgArchiveError):
+            n_read += len(load(open_recording([tmp_path / "ecg"]).source).channels) > 0
+    assert 0 < n_read < 40

@@ -1,0 +1,131 @@
+import hashlib
+import io
+from dataclasses import replace
+
+import numpy as np
+import pydicom.examples
+import pytest
+
+import ecgarchive
+from ecgarchive.container import Container, make_plan
+from ecgarchive.errors import FormatError, VerificationError
+from ecgarchive.formats import open_recording, original_files, pack, verify_originals
+from ecgarchive.formats.originals import ATTACHMENT, attachment
+from ecgarchive.synthetic import synthetic_ecg
+
+
+def packed(opened, codec="lossless"):
+    sink = io.BytesIO()
+    pack(opened, sink, make_plan(opened.source, codec))
+    return Container(sink.getvalue())
+
+
+def remainder_bytes(container):
+    return sum(map(len, container.attachment(ATTACHMENT)))
+
+
+def assert_comes_back(opened, at_most_bytes):
+    with packed(opened) as container:
+        files = original_files(container)
+        assert [file.name for file in files] == [path.name for path in opened.files]
+        for file, path in zip(files, opened.files, strict=True):
+            content = path.read_bytes()
+            assert b"".join(file.read()) == content
+            assert (file.size, file.sha256) == (len(content), hashlib.sha256(content).hexdigest())
+        assert remainder_bytes(container) <= at_most_bytes
+
+
+@pytest.fixture
+def header(tmp_path):
+    ecgarchive.write(synthetic_ecg(60), tmp_path / "r.hea")
+    return tmp_path / "r.hea"
+
+
+@pytest.mark.parametrize(
+    ("name", "at_most_bytes"),
+    [
+        ("wfdb-variants/03700181", 500),
+        ("wfdb-variants/041s/041s", 800),
+        ("wfdb-variants/a103l", 500),
+        ("wfdb-variants/binformats", 1000),
+        ("wfdb-variants/flacformats", 3200),
+        ("wfdb-variants/test01_00s_skewframe", 500),
+        ("twelve-lead/E07500", 600),
+        ("mitdb/208", 500),
+        ("dicom/ecgtoolkit_Example.dcm", 14_000),
+    ],
+)
+def test_real_files_come_back_from_a_small_remainder(data, name, at_most_bytes):
+    assert_comes_back(open_recording([data / name]), at_most_bytes)
+
+
+def test_dicom_comes_back_without_a_second_copy_of_the_rhythm():
+    assert_comes_back(open_recording([pydicom.examples.get_path("waveform")]), 20_000)
+
+
+@pytest.mark.parametrize("sample_format", [8, 16, 24, 32, 61, 80, 160, 212, 310, 311])
+def test_any_bytes_come_back_with_prologue_skew_and_odd_tail(tmp_path, sample_format):
+    content = np.random.default_rng(sample_format).integers(0, 256, 9001, dtype=np.uint8)
+    if sample_format in (310, 311):  # leave the unused bits clear, as writers do
+        words = content[5:].view("<u4")
+        words &= 0xFFFEFFFE if sample_format == 310 else 0x3FFFFFFF
+    (tmp_path / "r.dat").write_bytes(content.tobytes())
+    (tmp_path / "r.hea").write_text(
+        f"r 2 250\nr.dat {sample_format}x2:3+5 0\nr.dat {sample_format} 0 0 0 17\n"
+    )
+    assert_comes_back(open_recording([tmp_path / "r"]), 350)
+
+
+def test_an_upload_keeps_the_files_that_its_format_does_not_use(header, tmp_path):
+    (tmp_path / "empty").touch()
+    (tmp_path / "scan.bin").write_bytes(np.random.default_rng(0).bytes(1_500_000))
+    (tmp_path / "r.qrs").write_bytes(b"cut short")
+    opened = open_recording(sorted(tmp_path.iterdir()), strict=True)
+    assert len(opened.files) == 6
+    assert "r.qrs" in opened.warnings[0]
+    assert_comes_back(opened, 1_501_500)
+
+
+def test_annotations_written_in_an_unusual_way_come_back(header):
+    marks = header.with_suffix(".atr")
+    redundant_channel_field = b"\0\xf8"
+    marks.write_bytes(marks.read_bytes()[:2] + redundant_channel_field + marks.read_bytes()[2:])
+    assert_comes_back(open_recording([header]), 600)
+
+
+def test_a_lossy_blob_keeps_the_remainder_but_gives_no_originals(header):
+    with packed(open_recording([header]), "spiht") as container:
+        assert 200 < remainder_bytes(container) < 500
+        with pytest.raises(FormatError, match="stored with loss"):
+            original_files(container)
+
+
+def test_a_lossy_blob_holds_no_copy_of_samples_that_cannot_be_rebuilt(header):
+    blob = header.with_name("in.ecgz")
+    ecgarchive.write(ecgarchive.read(header), blob)
+    with open_recording([blob]) as opened:
+        assert sum(map(len, attachment(opened, lossless=False))) < 150
+        assert_comes_back(opened, blob.stat().st_size + 150)
+
+
+def test_chosen_leads_have_no_originals(header):
+    with packed(open_recording([header]).select(["V1"])) as container:
+        assert [channel.label for channel in container.channels] == ["V1"]
+        with pytest.raises(FormatError, match="without its original files"):
+            original_files(container)
+
+
+def test_a_wrong_hash_is_raised_before_the_last_byte_is_given(header):
+    with packed(open_recording([header])) as container:
+        pieces = replace(original_files(container)[0], sha256="0" * 64).read()
+        with pytest.raises(VerificationError, match="SHA-256"):
+            next(pieces)
+
+
+def test_verification_notices_a_file_that_changed_after_packing(header):
+    opened = open_recording([header])
+    with packed(opened) as container:
+        verify_originals(container, opened)
+        header.write_bytes(header.read_bytes() + b"# later\n")
+        with pytest.raises(VerificationError, match=r"r\.hea"):
+            verify_originals(container, opened)
