@@ -1,0 +1,46 @@
+"""The codecs. To add one, write its module and give it a line in the registry."""
+
+from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+
+from ecgarchive.codecs.base import Codec
+from ecgarchive.errors import CodecError, FormatError
+
+# Name: the id stored in blobs, and the class. A codec's module loads only when it is used.
+_REGISTRY = {
+    "lossless": (0, "lossless.Lossless"),
+    "spiht": (2, "spiht.Spiht"),
+}
+
+
+def codec_names() -> Sequence[str]:
+    return tuple(_REGISTRY)
+
+
+def all_codecs() -> Sequence[Codec]:
+    return [get_codec(name) for name in _REGISTRY]
+
+
+def get_codec(name: str) -> Codec:
+    if not isinstance(name, str) or name not in _REGISTRY:
+        raise CodecError(f"There is no codec {name!r}; choose one of {', '.join(_REGISTRY)}.")
+    return _load(name)
+
+
+def stored_id(codec: Codec) -> int:
+    """The number that stands for a codec in blobs. It promises that they will always decode."""
+    return _REGISTRY[codec.name][0]
+
+
+def codec_stored_as(number: int) -> Codec:
+    for name, (known, _) in _REGISTRY.items():
+        if known == number:
+            return _load(name)
+    raise FormatError(f"This .ecgz uses codec number {number}; upgrade ecgarchive to read it.")
+
+
+@cache
+def _load(name: str) -> Codec:
+    module, _, class_name = _REGISTRY[name][1].rpartition(".")
+    return getattr(import_module(f"{__name__}.{module}"), class_name)()

@@ -1,0 +1,22 @@
+"""The .ecgz file: chunks, index, checksums, and the guarantee. docs/format.md has the bytes."""
+
+from ecgarchive.container.plan import Plan, make_plan
+from ecgarchive.container.ranges import ByteRanges
+from ecgarchive.container.reader import Container
+from ecgarchive.container.records import MAGIC
+from ecgarchive.container.verification import verify
+from ecgarchive.container.warmup import warm_up
+from ecgarchive.container.writer import Summary, write_container, write_without_report
+
+__all__ = [
+    "MAGIC",
+    "ByteRanges",
+    "Container",
+    "Plan",
+    "Summary",
+    "make_plan",
+    "verify",
+    "warm_up",
+    "write_container",
+    "write_without_report",
+]

@@ -1,0 +1,125 @@
+"""Annotations, in a record for each hour so that a short read decodes few of them."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.container.deflate import pack_json, unpack_json
+from ecgarchive.dsp.sequences import pack_sequences, unpack_sequences
+from ecgarchive.errors import RecordingError
+from ecgarchive.recording import Annotation
+from ecgarchive.wire import Reader, Writer, require
+
+PAGE_S = 3600
+_MOST_ON_A_PAGE = 2**20
+_LARGEST_TICK = 2**52
+_CLOCKS = (1.0, 1e3, 1e6)
+_FIELDS: dict[str, Any] = {
+    "code": str,
+    "annotator": str,
+    "channel": int | None,
+    "text": str,
+    "subtype": int,
+    "number": int,
+    "duration_s": int | float | None,
+}
+_UNSET = tuple(getattr(Annotation(0), name) for name in _FIELDS)
+
+
+def _page_of(time_s: float, n_pages: int) -> int:
+    """The first and last pages also take whatever lies outside the recording."""
+    return int(min(max(time_s / PAGE_S, 0), n_pages - 1))
+
+
+def pack_annotations(
+    marks: Iterable[Annotation], duration_s: float, rates: Iterable[float]
+) -> Iterator[bytes]:
+    """No records at all if there are no marks."""
+    n_pages, written = max(1, math.ceil(duration_s / PAGE_S)), 0
+    clocks = sorted({*rates, *_CLOCKS})
+    for page, found in groupby(marks, lambda mark: _page_of(mark.onset_s, n_pages)):
+        if page < written:
+            raise RecordingError("Annotations must come in order of onset; sort them.")
+        yield from [b""] * (page - written)
+        yield _pack_page(list(found), clocks)
+        written = page + 1
+    yield from [b""] * (n_pages - written if written else 0)
+
+
+def _pack_page(marks: Sequence[Annotation], clocks: Sequence[float]) -> bytes:
+    if len(marks) > _MOST_ON_A_PAGE:
+        raise RecordingError(f"An hour may have {_MOST_ON_A_PAGE:,} annotations; leave some out.")
+    kinds = [tuple(getattr(mark, name) for name in _FIELDS) for mark in marks]
+    ranks = {kind: rank for rank, (kind, _) in enumerate(Counter(kinds).most_common())}
+    out = Writer().uint(len(marks)).blob(pack_json([_trimmed(kind) for kind in ranks]))
+    out.blob(pack_sequences([[_unfolded(ranks[kind]) for kind in kinds]]))
+    return bytes(out.raw(_pack_onsets(np.array([mark.onset_s for mark in marks], float), clocks)))
+
+
+def _trimmed(kind: tuple[Any, ...]) -> tuple[Any, ...]:
+    while kind and kind[-1] == _UNSET[len(kind) - 1]:
+        kind = kind[:-1]
+    return kind
+
+
+def _unfolded(rank: int) -> int:
+    """0, -1, 1, -2 ...: the order in which a sequence's values get dearer."""
+    return ~(rank >> 1) if rank & 1 else rank >> 1
+
+
+def _pack_onsets(onsets: NDArray[np.float64], clocks: Sequence[float]) -> bytes:
+    """As ticks of the slowest clock that gives each onset exactly; failing that, as doubles."""
+    for clock in clocks:
+        if np.abs(onsets).max() >= _LARGEST_TICK / clock:
+            break
+        ticks = np.rint(onsets * clock).astype(np.int64)
+        if np.array_equal(ticks / clock, onsets):
+            intervals = np.diff(ticks, prepend=ticks[0])
+            usual = int(np.median(intervals))
+            start = bytes(Writer().number(clock).sint(ticks[0]))
+            steady = Writer().uint(1 + usual).raw(pack_sequences([intervals - usual]))
+            drifting = Writer().uint(0).raw(pack_sequences([np.diff(intervals, prepend=0)]))
+            return start + min(bytes(steady), bytes(drifting), key=len)
+    return bytes(Writer().number(0).raw(onsets.astype("<f8").tobytes()))
+
+
+def _unpack_onsets(fields: Reader, count: int) -> NDArray[np.float64]:
+    clock = fields.number()
+    if clock == 0:
+        return np.frombuffer(fields.raw(8 * count), "<f8")
+    require(1e-9 < clock < math.inf, "annotations have an impossible clock")
+    first, usual = fields.sint(_LARGEST_TICK), fields.uint(2 * _LARGEST_TICK)
+    (changes,) = unpack_sequences(fields.rest(), [count])
+    return (first + np.cumsum(changes + usual - 1 if usual else np.cumsum(changes))) / clock
+
+
+def unpack_annotations(
+    pages: Sequence[bytes], start_s: float, stop_s: float
+) -> Iterator[Annotation]:
+    if pages and start_s < stop_s:
+        for page in range(_page_of(start_s, len(pages)), _page_of(stop_s, len(pages)) + 1):
+            if data := pages[page]:
+                yield from _unpack_page(Reader(data), start_s, stop_s)
+
+
+def _unpack_page(fields: Reader, start_s: float, stop_s: float) -> Iterator[Annotation]:
+    count = fields.uint(_MOST_ON_A_PAGE)
+    kinds = unpack_json(fields.blob())
+    require(isinstance(kinds, list) and all(map(_is_kind, kinds)), "an annotation is malformed")
+    (signed,) = unpack_sequences(fields.blob(), [count])
+    ranks = np.where(signed < 0, -2 * signed - 1, 2 * signed)
+    onsets = _unpack_onsets(fields, count)
+    require((ranks < len(kinds)).all() and np.isfinite(onsets).all(), "an annotation is malformed")
+    described = [dict(zip(_FIELDS, kind, strict=False)) for kind in kinds]
+    wanted = (onsets >= start_s) & (onsets < stop_s)
+    for onset_s, rank in zip(onsets[wanted].tolist(), ranks[wanted].tolist(), strict=True):
+        yield Annotation(onset_s, **described[rank])
+
+
+def _is_kind(kind: object) -> bool:
+    return isinstance(kind, list) and all(map(isinstance, kind, _FIELDS.values()))

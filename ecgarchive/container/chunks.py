@@ -1,0 +1,146 @@
+"""The records of a track: what wraps a codec's payloads, and how a chunk becomes samples."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.codecs.base import Chunk, Codec, Setup
+from ecgarchive.container.correction import apply_correction
+from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, Gaps, gaps_of
+from ecgarchive.wire import Reader, Writer, require
+
+Integers = NDArray[np.int64]
+
+_HAS_GAPS, _HAS_CORRECTION = 1, 2
+_FULL_RANGE = (SAMPLE_MIN, SAMPLE_MAX)
+
+
+@dataclass(frozen=True)
+class WindowRecord:
+    """Each lead's lowest and highest sample, and the bytes that the codec's chunks share.
+
+    Clipping to them keeps a lossy sample inside its ADC's range, and off the values that outside
+    formats reserve for "missing".
+    """
+
+    limits: Integers
+    shared: bytes
+
+    def pack(self, codec: Codec) -> bytes:
+        out = Writer()
+        for low, high in [] if codec.lossless else self.limits.tolist():
+            out.sint(low).uint(high - low)
+        return bytes(out.raw(self.shared))
+
+    @classmethod
+    def unpack(cls, data: bytes, codec: Codec, n_leads: int) -> "WindowRecord":
+        fields, limits = Reader(data), np.array([_FULL_RANGE] * n_leads, np.int64)
+        for lead in range(0 if codec.lossless else n_leads):
+            low = fields.sint(-SAMPLE_MIN)
+            limits[lead] = low, low + fields.uint(SAMPLE_MAX - low)
+        return cls(limits, fields.rest())
+
+
+class Missing(NamedTuple):
+    """A lead's gaps within a chunk, and the placeholder that fills them."""
+
+    gaps: Gaps = ()
+    placeholder: int = 0
+
+
+def missing_in(samples: NDArray[np.int32], present: NDArray[np.bool_]) -> Missing:
+    if present.all():
+        return Missing()
+    gaps = gaps_of(~present)
+    return Missing(gaps, int(samples[gaps[0][0]]))
+
+
+@dataclass(frozen=True)
+class ChunkRecord:
+    missing: tuple[Missing, ...]
+    correction: bytes
+    payload: bytes
+
+    def pack(self) -> bytes:
+        has_gaps = any(lead.gaps for lead in self.missing)
+        out = Writer().uint(_HAS_GAPS * has_gaps | _HAS_CORRECTION * bool(self.correction))
+        for gaps, placeholder in self.missing if has_gaps else ():
+            out.uint(len(gaps))
+            if gaps:
+                out.sint(placeholder)
+            position = 0
+            for start, stop in gaps:
+                out.uint(start - position).uint(stop - start - 1)
+                position = stop
+        if self.correction:
+            out.blob(self.correction)
+        return bytes(out.raw(self.payload))
+
+    @classmethod
+    def unpack(cls, data: bytes, n_leads: int, n_samples: int) -> "ChunkRecord":
+        fields = Reader(data)
+        flags = fields.uint(_HAS_GAPS | _HAS_CORRECTION)
+        missing = tuple(
+            _read_missing(fields, n_samples) if flags & _HAS_GAPS else Missing()
+            for _ in range(n_leads)
+        )
+        return cls(missing, fields.blob() if flags & _HAS_CORRECTION else b"", fields.rest())
+
+
+def _read_missing(fields: Reader, n_samples: int) -> Missing:
+    count = fields.uint(n_samples)
+    placeholder = min(fields.sint(-SAMPLE_MIN), SAMPLE_MAX) if count else 0
+    gaps, stop = [], 0
+    for _ in range(count):
+        start = stop + fields.uint()
+        stop = start + fields.uint() + 1
+        gaps.append((start, stop))
+    require(stop <= n_samples, "a gap runs past its chunk")
+    return Missing(tuple(gaps), placeholder)
+
+
+def approximate(codec: Codec, chunk: Chunk, setup: Setup, limits: Integers) -> NDArray[np.int32]:
+    """What the codec alone makes of a chunk."""
+    samples = codec.decode(chunk, setup)
+    require(samples.shape == (setup.n_leads, chunk.n_samples), "a chunk has the wrong length")
+    if codec.lossless:
+        return samples.astype(np.int32, copy=False)
+    return _clipped(samples, limits)
+
+
+def corrected(
+    samples: NDArray[np.int32], correction: bytes, edges: Integers, limits: Integers
+) -> NDArray[np.int32]:
+    if not correction:
+        return samples
+    wide = samples.astype(np.int64)
+    apply_correction(correction, wide, edges, limits)
+    return _clipped(wide, limits)
+
+
+def _clipped(samples: NDArray[np.integer], limits: Integers) -> NDArray[np.int32]:
+    clipped = np.empty(samples.shape, np.int32)
+    for lead, (low, high) in enumerate(limits.tolist()):
+        np.clip(samples[lead], low, high, out=clipped[lead], casting="unsafe")
+    return clipped
+
+
+class DecodedChunk(NamedTuple):
+    samples: NDArray[np.int32]
+    missing: tuple[Missing, ...]
+
+
+def decode_chunk(
+    codec: Codec, setup: Setup, window: WindowRecord, data: bytes, start: int, n_samples: int
+) -> DecodedChunk:
+    """The final samples of the chunk that begins `start` samples into its window."""
+    record = ChunkRecord.unpack(data, setup.n_leads, n_samples)
+    chunk = Chunk(record.payload, window.shared, start, n_samples)
+    samples = approximate(codec, chunk, setup, window.limits)
+    samples = corrected(samples, record.correction, chunk.edges(setup), window.limits)
+    for lead, (gaps, placeholder) in zip(samples, record.missing, strict=True):
+        for first, stop in gaps:
+            lead[first:stop] = placeholder
+    return DecodedChunk(samples, record.missing)

@@ -1,0 +1,165 @@
+"""Decides, before any sample is read, how a recording will be coded; or says why it cannot be."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+from ecgarchive.codecs import all_codecs, get_codec
+from ecgarchive.codecs.base import Codec
+from ecgarchive.codecs.options import Options, parse_options
+from ecgarchive.container.header import MAX_CHANNELS, Header
+from ecgarchive.container.track import MAX_CHUNK_SAMPLES, MAX_LEADS, MAX_WINDOW_SAMPLES, Track
+from ecgarchive.errors import RecordingError, TargetError
+from ecgarchive.quality.targets import (
+    EXACT,
+    MICROVOLT_BOUNDS,
+    WAVELET_BOUNDS,
+    Target,
+    parse_target,
+)
+from ecgarchive.source import Source, duration_s
+
+_WINDOW_SAMPLES = 2**22  # of all its leads, which bounds an encoder's memory
+_LEAD_WINDOW_SAMPLES = 2**20
+_FEWEST_BLOCK_BITS = 8
+_FEWEST_FILE_BITS = 8 * 40  # beside the header: the frame, one window and one chunk
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A request in its canonical form, and the header that it leads to."""
+
+    codec: str
+    target: str
+    options: Options
+    block_samples: int | None
+    header: Header
+
+    @property
+    def lossless(self) -> bool:
+        """Also true of a lossy codec that found no ECG lead to work on."""
+        return self.header.lossless
+
+
+def make_plan(
+    source: Source,
+    codec: str = "lossless",
+    target: str | None = None,
+    block_samples: int | None = None,
+    options: Options | None = None,
+) -> Plan:
+    """`target` None is the codec's default. `block_samples` 0 makes the whole lead one block."""
+    method = get_codec(codec)
+    values = parse_options(method.name, method.options, options)
+    goal = _target_for(method, target)
+    if block_samples is not None:
+        if not isinstance(block_samples, Integral) or block_samples < 0:
+            raise TargetError(
+                f"block_samples is {block_samples!r}; give a whole number of samples, or 0 for "
+                "the whole lead."
+            )
+        block_samples = int(block_samples)
+    _check_channels(source, goal)
+    tracks = tuple(_tracks(source, method, values, goal, block_samples))
+    is_exact = all(track.codec.lossless for track in tracks)
+    channels, lengths = tuple(source.channels), tuple(map(int, source.lengths))
+    header = Header(EXACT if is_exact else goal, source.start_time, channels, lengths, tracks)
+    _check_bit_rate(header, duration_s(source))
+    return Plan(method.name, str(goal), values, block_samples, header)
+
+
+def _target_for(codec: Codec, text: str | None) -> Target:
+    target = parse_target(codec.default_target if text is None or text == "" else text)
+    if target.bit_rate is not None and not codec.accepts_bit_rate:
+        able = ", ".join(each.name for each in all_codecs() if each.accepts_bit_rate)
+        raise TargetError(f"The codec {codec.name} cannot meet a bit_rate; use one of {able}.")
+    if codec.lossless:
+        return EXACT  # which meets any bound
+    if target.exact:
+        raise TargetError(f"The codec {codec.name} is lossy; for 'exact', use the lossless codec.")
+    return target
+
+
+def _check_channels(source: Source, target: Target) -> None:
+    if len(source.channels) > MAX_CHANNELS:
+        raise RecordingError(
+            f"The recording has {len(source.channels)} channels; select at most {MAX_CHANNELS}."
+        )
+    for channel in source.channels:
+        if channel.is_ecg and channel.step_uv is None and target.sets_any(MICROVOLT_BOUNDS):
+            raise TargetError(
+                f"The target is in µV, but the unit of lead {channel.label!r} is unknown "
+                f"({channel.unit!r}). Give the unit, or use the lossless codec."
+            )
+
+
+def _tracks(
+    source: Source, codec: Codec, options: Options, target: Target, block_samples: int | None
+) -> Iterator[Track]:
+    """Channels that are not ECG, or whose unit is unknown, are always kept exactly."""
+    groups: dict[tuple[Codec, float, int], list[int]] = {}
+    for index, (channel, n) in enumerate(zip(source.channels, source.lengths, strict=True)):
+        may_lose = channel.is_ecg and channel.step_uv is not None
+        method = codec if may_lose else get_codec("lossless")
+        groups.setdefault((method, channel.sampling_rate, int(n)), []).append(index)
+    for (method, rate, n_samples), members in groups.items():
+        block = _block_samples(method, rate, n_samples, target, block_samples)
+        values = options if method is codec else parse_options(method.name, method.options, None)
+        per_track = min(MAX_LEADS, max(1, _WINDOW_SAMPLES // block))
+        for first in range(0, len(members), per_track):
+            own = tuple(members[first : first + per_track])
+            sizes = _chunk_and_window(method.preferred_chunk_samples(rate, len(own)), block, own)
+            yield Track(method, values, own, n_samples, block, *sizes)
+
+
+def _block_samples(
+    codec: Codec, rate: float, n_samples: int, target: Target, asked: int | None
+) -> int:
+    """A block too long to hold is cut up: a bound on each part is a bound on the whole."""
+    block = codec.default_block_samples(rate) if asked is None or codec.lossless else asked
+    block = max(1, min(block or n_samples, n_samples))
+    if block <= MAX_WINDOW_SAMPLES:
+        return block
+    if target.sets_any(WAVELET_BOUNDS) and not codec.lossless:
+        raise TargetError(
+            f"A WWPRD is measured over blocks of at most {MAX_WINDOW_SAMPLES:,} samples, not "
+            f"{block:,}; give a smaller block_samples."
+        )
+    if block == n_samples:
+        return _LEAD_WINDOW_SAMPLES
+    raise TargetError(
+        f"block_samples may be at most {MAX_WINDOW_SAMPLES:,}, or 0 for a whole lead."
+    )
+
+
+def _chunk_and_window(preferred: int, block: int, leads: tuple[int, ...]) -> tuple[int, int]:
+    if block > min(2 * preferred, MAX_CHUNK_SAMPLES):
+        return preferred, block
+    chunk = max(1, preferred // block) * block
+    window = min(_LEAD_WINDOW_SAMPLES, _WINDOW_SAMPLES // len(leads))
+    return chunk, max(1, window // chunk) * chunk
+
+
+def budget_bytes(header: Header) -> int:
+    """What a `bit_rate` allows the file, apart from its lossless tracks and attachments."""
+    return int(min((header.target.bit_rate or 0) * header.lossy_lead_seconds / 8, 2**56))
+
+
+def _check_bit_rate(header: Header, length_s: float) -> None:
+    if header.target.bit_rate is None:
+        return
+    n_blocks = sum(
+        len(track.channels) * -(-track.n_samples // track.block_samples)
+        for track in header.tracks
+        if not track.codec.lossless
+    )
+    fewest_bits = 8 * len(bytes(header)) + _FEWEST_FILE_BITS + _FEWEST_BLOCK_BITS * n_blocks
+    if 8 * budget_bytes(header) < fewest_bits:
+        raise bit_rate_too_low(header, length_s)
+
+
+def bit_rate_too_low(header: Header, length_s: float) -> TargetError:
+    return TargetError(
+        f"{header.target} allows {budget_bytes(header)} bytes for these {length_s:g} s, which the "
+        "file's description and index alone use up. Raise the bit_rate."
+    )

@@ -1,0 +1,211 @@
+"""Reads a .ecgz. Opening one reads its two ends; a read decodes only the chunks it touches."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ecgarchive.codecs.base import Setup
+from ecgarchive.container.annotations import unpack_annotations
+from ecgarchive.container.chunks import DecodedChunk, WindowRecord, decode_chunk
+from ecgarchive.container.deflate import unpack_json
+from ecgarchive.container.header import Header, parse_header
+from ecgarchive.container.ranges import ByteRanges, FileRanges, MemoryRanges
+from ecgarchive.container.records import Key, Kind, Series, read_frame
+from ecgarchive.container.reports import unpack_report
+from ecgarchive.container.track import ChunkPlace
+from ecgarchive.errors import DamagedError, FormatError, SelectionError
+from ecgarchive.quality.report import QualityReport
+from ecgarchive.recording import Annotation, Channel, ChannelInfo, Span
+from ecgarchive.threads import map_threads
+from ecgarchive.wire import require
+
+_CHUNKS_AT_ONCE = 32
+_CHUNKS_WORTH_THREADS = 3
+
+
+class Container:
+    """A .ecgz as a Source. Close it, or use it in `with`, if it was given a path."""
+
+    def __init__(
+        self, data: bytes | bytearray | memoryview | os.PathLike[str] | ByteRanges
+    ) -> None:
+        self._file: FileRanges | None = None
+        if isinstance(data, os.PathLike):
+            data = self._file = FileRanges(Path(data))
+        elif isinstance(data, bytes | bytearray | memoryview):
+            data = MemoryRanges(data)
+        self.n_bytes = data.size
+        try:
+            header, self.series = read_frame(data)
+            self.header = parse_header(header)
+            self._tracks = [
+                _TrackReader(self.header, number, self.series)
+                for number in range(len(self.header.tracks))
+            ]
+        except BaseException:
+            self.close()
+            raise
+        self.codec, self.lossless = self.header.codec, self.header.lossless
+        self.target = str(self.header.target)
+        self.lengths, self.start_time = self.header.lengths, self.header.start_time
+        self.channels = tuple(map(self._as_decoded, range(len(self.lengths))))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+    def _as_decoded(self, index: int) -> ChannelInfo:
+        channel = self.header.channels[index]
+        codec = self.header.tracks[self.header.place_of(index)[0]].codec
+        if codec.lossless:
+            return channel
+        history = (channel.lossy, f"{codec.name} {self.target}")
+        return replace(channel, lossy=", then ".join(filter(None, history)))
+
+    @cached_property
+    def metadata(self) -> Mapping[str, Any]:
+        records = self.series.get(Key(Kind.METADATA))
+        metadata = unpack_json(records[0]) if records else {}
+        require(isinstance(metadata, dict), "the metadata is malformed")
+        return metadata
+
+    def read_annotations(
+        self, start_s: float = -math.inf, stop_s: float = math.inf
+    ) -> Iterator[Annotation]:
+        return unpack_annotations(self.series.get(Key(Kind.ANNOTATIONS), ()), start_s, stop_s)
+
+    def read(self, spans: Sequence[Span]) -> list[Channel]:
+        wanted: dict[tuple[int, int, int], list[int]] = {}
+        for index, start, stop in spans:
+            if not 0 <= start <= stop <= self.lengths[index]:
+                raise SelectionError(
+                    f"Samples {start} to {stop} are not among the {self.lengths[index]} there are."
+                )
+            number, lead = self.header.place_of(index)
+            wanted.setdefault((number, start, stop), []).append(lead)
+        found = {}
+        for (number, start, stop), leads in wanted.items():
+            samples, gaps = self._tracks[number].read(leads, start, stop)
+            for row, lead in enumerate(leads):
+                index = self.header.tracks[number].channels[lead]
+                found[index, start, stop] = self.channels[index].with_samples(
+                    samples[row], tuple(gaps[row])
+                )
+        return [found[index, start, stop] for index, start, stop in spans]
+
+    @property
+    def attachment_names(self) -> list[str]:
+        return [str(key.owner) for key in self.series if key.kind == Kind.ATTACHMENT]
+
+    def attachment(self, name: str) -> Sequence[bytes]:
+        key = Key(Kind.ATTACHMENT, name)
+        require(key in self.series, f"the attachment {name!r} is missing")
+        return self.series[key]
+
+    @property
+    def has_report(self) -> bool:
+        return self.lossless or any(key.kind == Kind.REPORT for key in self.series)
+
+    def quality(self, spans: Sequence[Span] | None = None) -> QualityReport:
+        """The report on the blocks that `spans` touch, or on all of them."""
+        if not self.has_report:
+            raise FormatError(
+                f"This .ecgz holds its target ({self.target}) but no measured report. Compress "
+                "with --keep-report to store one."
+            )
+        numbers = range(len(self._tracks))
+        reports = {number: self.series.get(Key(Kind.REPORT, number), ()) for number in numbers}
+        track_bytes = [self.series[Key(Kind.SAMPLES, number)].n_bytes for number in numbers]
+        return unpack_report(self.header, reports, track_bytes, self.n_bytes, spans)
+
+    def sizes(self) -> dict[str, int]:
+        """Bytes by part. They add up to `n_bytes`."""
+        names = {kind.value: kind.name.lower() for kind in Kind}
+        sizes: Counter[str] = Counter()
+        for key, series in self.series.items():
+            sizes[names.get(key.kind, "other")] += series.n_bytes
+        return {"header_and_directory": self.n_bytes - sizes.total(), **sizes}
+
+    def check(self) -> None:
+        """Test every checksum, without decoding. Raises DamagedError."""
+        for series in self.series.values():
+            for _ in series:
+                pass
+
+
+class _TrackReader:
+    def __init__(self, header: Header, number: int, series: Mapping[Key, Series]) -> None:
+        self._header, self._track = header, header.tracks[number]
+        self._records = series.get(Key(Kind.SAMPLES, number), ())
+        is_whole = Key(Kind.SAMPLES, number) in series
+        require(is_whole and len(self._records) == self._track.n_records, "chunks are missing")
+        # Consecutive reads mostly share a window, and often a chunk.
+        self._last_window: tuple[int, WindowRecord] | None = None
+        self._last_chunk: tuple[ChunkPlace, DecodedChunk] | None = None
+
+    @cached_property
+    def _setup(self) -> Setup:
+        return self._track.setup(self._header.channels)
+
+    def read(
+        self, leads: Sequence[int], start: int, stop: int
+    ) -> tuple[np.ndarray, list[list[tuple[int, int]]]]:
+        samples = np.empty((len(leads), stop - start), np.int32)
+        gaps: list[list[tuple[int, int]]] = [[] for _ in leads]
+        for place, chunk in self._chunks(list(self._track.chunks_between(start, stop))):
+            first, last = max(start, place.start), min(stop, place.stop)
+            for row, lead in enumerate(leads):
+                part = chunk.samples[lead, first - place.start : last - place.start]
+                samples[row, first - start : last - start] = part
+                for a, b in chunk.missing[lead].gaps:
+                    a, b = max(place.start + a, first), min(place.start + b, last)
+                    if a < b:
+                        gaps[row].append((a - start, b - start))
+        return samples, gaps
+
+    def _chunks(self, places: list[ChunkPlace]) -> Iterator[tuple[ChunkPlace, DecodedChunk]]:
+        for first in range(0, len(places), _CHUNKS_AT_ONCE):
+            batch = places[first : first + _CHUNKS_AT_ONCE]
+            is_long = len(batch) >= _CHUNKS_WORTH_THREADS
+            chunks = map_threads(self._decode, batch) if is_long else list(map(self._decode, batch))
+            self._last_chunk = batch[-1], chunks[-1]
+            yield from zip(batch, chunks, strict=True)
+
+    def _decode(self, place: ChunkPlace) -> DecodedChunk:
+        if (last := self._last_chunk) and last[0] == place:
+            return last[1]
+        try:
+            return decode_chunk(
+                self._track.codec,
+                self._setup,
+                self._window(place.window_record),
+                self._records[place.record],
+                place.start - place.window_start,
+                place.stop - place.start,
+            )
+        except DamagedError as error:
+            rate = self._header.channels[self._track.channels[0]].sampling_rate
+            raise DamagedError(
+                f"The samples from {place.start / rate:.10g} s to {place.stop / rate:.10g} s cannot "
+                f"be read. {error}"
+            ) from error
+
+    def _window(self, record: int) -> WindowRecord:
+        if not ((last := self._last_window) and last[0] == record):
+            track = self._track
+            window = WindowRecord.unpack(self._records[record], track.codec, len(track.channels))
+            last = self._last_window = record, window
+        return last[1]

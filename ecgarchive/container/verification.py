@@ -1,0 +1,59 @@
+"""Checks a stored container against its source, before anyone deletes the source."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from itertools import zip_longest
+
+import numpy as np
+
+from ecgarchive.container.deflate import pack_json, unpack_json
+from ecgarchive.container.reader import Container
+from ecgarchive.container.windows import Upload
+from ecgarchive.errors import VerificationError
+from ecgarchive.quality.targets import EXACT
+from ecgarchive.recording import ChannelInfo, Span
+from ecgarchive.source import Progress, Source
+
+
+def verify(container: Container, source: Source, progress: Progress | None = None) -> None:
+    """Decode everything, and raise VerificationError unless it is what was promised."""
+    container.check()
+    _verify_description(container, source)
+    done = 0
+    for track in container.header.tracks:
+        target = EXACT if track.codec.lossless else container.header.target
+        for start, stop in track.windows():
+            upload = Upload(source, track, start, stop)
+            decoded = container.read([Span(channel, start, stop) for channel in track.channels])
+            gaps = [lead.gaps for lead in decoded]
+            _expect(gaps == [lead.gaps for lead in upload.leads], "its gaps differ")
+            for errors in upload.measure([lead.samples for lead in decoded]):
+                for block in np.flatnonzero(errors.misses(target)):
+                    channel = errors.reference.channel
+                    time_s = (start + upload.edges[block]) / channel.sampling_rate
+                    _expect(False, f"lead {channel.label!r} is not {target} at {time_s:.10g} s")
+            done += (stop - start) * len(track.channels)
+            if progress:
+                progress(done / sum(container.lengths))
+
+
+def _verify_description(container: Container, source: Source) -> None:
+    stored = container.header.channels
+    _expect(_described(stored) == _described(source.channels), "its channels differ")
+    _expect(tuple(container.lengths) == tuple(source.lengths), "its length differs")
+    _expect(container.start_time == source.start_time, "its start time differs")
+    as_stored = unpack_json(pack_json(dict(source.metadata)))
+    _expect(repr(container.metadata) == repr(as_stored), "its metadata differs")
+    pairs = zip_longest(container.read_annotations(), source.read_annotations())
+    _expect(all(kept == given for kept, given in pairs), "its annotations differ")
+
+
+def _described(channels: Iterable[ChannelInfo]) -> list[list[object]]:
+    return [[getattr(channel, f.name) for f in fields(ChannelInfo)] for channel in channels]
+
+
+def _expect(condition: bool, otherwise: str) -> None:
+    if not condition:
+        raise VerificationError(
+            f"The stored recording does not match the input: {otherwise}. Keep the input."
+        )

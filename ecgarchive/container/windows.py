@@ -1,0 +1,142 @@
+"""Encodes one window of a track, and holds it to the target on the samples that it decodes to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.codecs.base import Chunk, Codec, Setup, Stretch
+from ecgarchive.container.chunks import (
+    ChunkRecord,
+    WindowRecord,
+    approximate,
+    corrected,
+    missing_in,
+)
+from ecgarchive.container.correction import write_correction
+from ecgarchive.container.track import Track
+from ecgarchive.dsp.distortion import MAX_SSE
+from ecgarchive.errors import VerificationError
+from ecgarchive.quality.goals import goals_for, tightened
+from ecgarchive.quality.metrics import Errors, Reference, block_edges
+from ecgarchive.quality.targets import Target
+from ecgarchive.recording import Channel, Span
+from ecgarchive.source import Source
+from ecgarchive.threads import map_threads
+
+# Each round of correction allows a block that still misses this much of its goal. Only a WWPRD
+# over a block of several chunks needs a second round, and the last keeps the block exactly.
+_ROUNDS = (1.0, 0.98, 0.94, 0.86, 0.7, 0.4, 0.0)
+
+
+class Upload:
+    """A window of a track as it was uploaded."""
+
+    def __init__(self, source: Source, track: Track, start: int, stop: int) -> None:
+        self.leads: Sequence[Channel] = source.read([Span(c, start, stop) for c in track.channels])
+        self.edges = block_edges(stop - start, track.block_samples)
+        if any(len(lead.samples) != stop - start for lead in self.leads):
+            raise VerificationError(
+                "The input gave fewer samples than it promised. Check that it is not being changed."
+            )
+
+    @cached_property
+    def references(self) -> list[Reference]:
+        return [Reference(lead, lead.samples, ~lead.missing(), self.edges) for lead in self.leads]
+
+    def stretch(self, target: Target, max_bytes: int | None = None) -> Stretch:
+        samples = np.stack([lead.samples for lead in self.references])
+        return Stretch(
+            samples=samples,
+            present=np.stack([lead.present for lead in self.references]),
+            edges=self.edges,
+            goals=np.stack([goals_for(lead, target) for lead in self.references]),
+            limits=np.stack([samples.min(axis=1), samples.max(axis=1)], axis=1).astype(np.int64),
+            target=target,
+            max_bytes=max_bytes,
+        )
+
+    def measure(self, decoded: Sequence[NDArray[np.int32]] | NDArray[np.int32]) -> list[Errors]:
+        return [lead.measure(each) for lead, each in zip(self.references, decoded, strict=True)]
+
+
+@dataclass(frozen=True)
+class EncodedWindow:
+    """Its records in order, and its errors by lead."""
+
+    records: list[bytes]
+    errors: list[Errors]
+    correction_bytes: int
+
+
+def encode_window(
+    upload: Upload, codec: Codec, setup: Setup, target: Target, max_bytes: int | None = None
+) -> EncodedWindow:
+    """`max_bytes` is what a bit rate allows the records, without their checksums and index."""
+    window = upload.stretch(target)
+    cuts = block_edges(window.n_samples, setup.chunk_samples).tolist()
+    spans = list(zip(cuts, cuts[1:], strict=False))
+    wrappers = [_wrapper(upload, window, start, stop) for start, stop in spans]
+    if max_bytes is not None:
+        max_bytes -= len(WindowRecord(window.limits, b"").pack(codec))
+        max_bytes -= sum(len(wrapper.pack()) for wrapper in wrappers)
+        window = replace(window, max_bytes=max(max_bytes, 0))
+
+    encoded = codec.encode(window, setup)
+    chunks = [
+        Chunk(payload, encoded.shared, start, stop - start)
+        for payload, (start, stop) in zip(encoded.chunks, spans, strict=True)
+    ]
+    bare = map_threads(lambda chunk: approximate(codec, chunk, setup, window.limits), chunks)
+    corrections, errors = _guarantee(upload, window, bare, codec, setup)
+
+    records = [WindowRecord(window.limits, encoded.shared).pack(codec)]
+    for wrapper, correction, chunk in zip(wrappers, corrections, chunks, strict=True):
+        records.append(replace(wrapper, correction=correction, payload=chunk.payload).pack())
+    return EncodedWindow(records, errors, sum(map(len, corrections)))
+
+
+def _wrapper(upload: Upload, window: Stretch, start: int, stop: int) -> ChunkRecord:
+    leads = zip(upload.leads, window.present, strict=True)
+    missing = [missing_in(lead.samples[start:stop], known[start:stop]) for lead, known in leads]
+    return ChunkRecord(tuple(missing), b"", b"")
+
+
+def _guarantee(
+    upload: Upload, window: Stretch, bare: list[NDArray[np.int32]], codec: Codec, setup: Setup
+) -> tuple[list[bytes], list[Errors]]:
+    """Correct until the metrics, measured on decoded samples, say that every block holds."""
+    corrections, final = [b""] * len(bare), bare
+    needed = np.zeros(window.goals.shape[:2], dtype=bool)
+    goals = window.goals.copy()
+    for factor in (*(() if codec.lossless else _ROUNDS), None):
+        errors = upload.measure(np.concatenate(final, axis=1))
+        missed = np.stack([lead.misses(window.target) for lead in errors])
+        if not missed.any():
+            return corrections, errors
+        if factor is not None:
+            needed |= missed
+            goals[missed] = tightened(window.goals[missed], factor or 1)
+            goals[missed & (factor == 0), MAX_SSE] = 0
+            corrections, final = _correct(replace(window, goals=goals), bare, needed, setup)
+    raise VerificationError(
+        f"The codec {codec.name} did not meet {window.target} on this recording, so nothing was "
+        "stored. Keep the input, and report this as a fault in ecgarchive."
+    )
+
+
+def _correct(
+    window: Stretch, bare: list[NDArray[np.int32]], needed: NDArray[np.bool_], setup: Setup
+) -> tuple[list[bytes], list[NDArray[np.int32]]]:
+    chunks = window.chunks(setup.chunk_samples)
+
+    def correct(index: int) -> tuple[bytes, NDArray[np.int32]]:
+        chunk = chunks[index]
+        blocks = (index * setup.chunk_samples + chunk.edges[:-1]) // setup.block_samples
+        data = write_correction(chunk, bare[index].astype(np.int64), needed[:, blocks])
+        return data, corrected(bare[index], data, chunk.edges, window.limits)
+
+    results = map_threads(correct, range(len(chunks)))
+    return [data for data, _ in results], [samples for _, samples in results]

@@ -1,0 +1,1 @@
+"""Signal processing that codecs share: transforms, beat detection and entropy coding."""

@@ -1,0 +1,1 @@
+"""Metrics, targets and reports: how decoded samples differ from the uploaded ones."""

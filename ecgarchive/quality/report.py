@@ -1,0 +1,152 @@
+"""The quality report: how a stored recording differs from the upload."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.quality.meter import WHOLE_NUMBER_COLUMNS, Table
+from ecgarchive.quality.metrics import Floats
+from ecgarchive.quality.targets import Target
+from ecgarchive.recording import ChannelInfo
+
+_WORDS = {
+    "rms_uv": "RMS error at most {:g} µV",
+    "peak_uv": "no sample off by more than {:g} µV",
+    "prd": "PRD at most {:g} %",
+    "prdn": "PRDN at most {:g} %",
+    "prd_raw": "PRD of the stored integers at most {:g} %",
+    "wwprd_h": "WWPRD_h at most {:g} %",
+    "wwprd_w": "WWPRD_w at most {:g} %",
+}
+
+
+@dataclass(frozen=True)
+class LeadReport:
+    """One lead's errors: over all of it, and in the blocks between `edges`.
+
+    `target` is exact for a lead that was kept losslessly. `n_bytes` is its share of every byte of
+    the file, and `correction_bytes` its share of what its track spent on correction.
+    """
+
+    index: int
+    channel: ChannelInfo
+    n_samples: int
+    codec: str
+    target: Target
+    block_samples: int
+    n_bytes: float
+    correction_bytes: float
+    whole_lead: Table
+    edges: NDArray[np.int64]
+    blocks: Table
+
+    @property
+    def statement(self) -> str:
+        """The guarantee, in plain words."""
+        if self.target.exact:
+            return "Identical to the upload."
+        if not self.target.guarantees:
+            return f"Altered by {self.codec}; nothing is guaranteed."
+        bounds = " and ".join(_WORDS[name].format(bound) for name, bound in self.target.bounds)
+        block_s = self.block_samples / self.channel.sampling_rate
+        return f"Altered by {self.codec}. Guaranteed in every {block_s:.4g} s: {bounds}."
+
+    def by_block(self) -> Table:
+        """Every metric of the blocks covered."""
+        return self._shown(self.blocks)
+
+    def overall(self) -> dict[str, float]:
+        """Every metric of the whole lead, whichever blocks are covered."""
+        values = {name: float(column[0]) for name, column in self._shown(self.whole_lead).items()}
+        bits = 8 * self.n_bytes
+        ratio = self.channel.adc_bits * self.n_samples / bits if self.channel.adc_bits else math.nan
+        return {
+            **values,
+            "snr_db": -20 * math.log10(values["prdn"] / 100) if values["prdn"] else math.inf,
+            "bit_rate": bits * self.channel.sampling_rate / max(self.n_samples, 1),
+            "compression_ratio_adc_bits": ratio,
+            "quality_score": ratio / values["prd"] if values["prd"] else math.inf,
+        }
+
+    def _shown(self, table: Table) -> Table:
+        """Adds the figures in µV. Stored figures were rounded up, but never past a proven bound."""
+        step_uv = self.channel.step_uv or (0 if self.target.exact else math.nan)
+        shown = {f"{kind}_uv": table[f"{kind}_steps"] * step_uv for kind in ("rms", "peak")} | table
+        for name, bound in self.target.bounds:
+            if name in shown:
+                is_rounding = shown[name] <= bound * ROUNDING
+                shown[name] = np.where(is_rounding, np.minimum(shown[name], bound), shown[name])
+        return shown
+
+    def to_json(self, blocks: bool) -> dict[str, Any]:
+        rate, columns = self.channel.sampling_rate, self.by_block()
+        described = {
+            "channel": self.index,
+            "label": self.channel.label,
+            "codec": self.codec,
+            "identical": self.target.exact,
+            "guaranteed": self.target.guarantees,
+            "statement": self.statement,
+            "block_samples": self.block_samples,
+            "correction_bytes": round(self.correction_bytes),
+            "whole_lead": _plain(self.overall()),
+            "worst_block": _plain({name: _worst(values) for name, values in columns.items()}),
+        }
+        if not blocks:
+            return described
+        columns = {"start_s": self.edges[:-1] / rate, "stop_s": self.edges[1:] / rate} | columns
+        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+        return {
+            **described,
+            "blocks": [_plain(dict(zip(columns, row, strict=True))) for row in rows],
+        }
+
+
+STEPS_PER_OCTAVE = 256
+ROUNDING = 2 ** (1.001 / STEPS_PER_OCTAVE)
+"""A stored figure is at least the measured one, and at most this many times it."""
+
+
+@dataclass(frozen=True)
+class QualityReport:
+    codec: str
+    target: Target
+    n_bytes: int
+    correction_bytes: int
+    leads: Sequence[LeadReport]
+
+    @property
+    def statement(self) -> str:
+        altered = [lead for lead in self.leads if not lead.target.exact]
+        return (altered or self.leads)[0].statement
+
+    def to_json(self, blocks: bool = False) -> dict[str, Any]:
+        return {
+            "codec": self.codec,
+            "target": str(self.target),
+            "identical": all(lead.target.exact for lead in self.leads),
+            "guaranteed": all(lead.target.guarantees for lead in self.leads),
+            "statement": self.statement,
+            "stored_bytes": self.n_bytes,
+            "correction_bytes": self.correction_bytes,
+            "leads": [lead.to_json(blocks) for lead in self.leads],
+        }
+
+
+def _worst(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.max()) if len(known) else math.nan
+
+
+def _plain(values: Mapping[str, float]) -> dict[str, float | None]:
+    """JSON has no word for what is infinite or unknown, so both are null."""
+    return {
+        name: (int(value) if name in WHOLE_NUMBER_COLUMNS else float(f"{value:.10g}"))
+        if math.isfinite(value)
+        else None
+        for name, value in values.items()
+    }
