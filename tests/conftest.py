@@ -20,3 +20,11 @@ def data():
     if not (folder / "mitdb").is_dir():
         unavailable("no real recordings: point ECGARCHIVE_TEST_DATA at them")
     return folder.resolve()
+
+
+@pytest.fixture
+def hospital(db, settings, tmp_path, monkeypatch):
+    """An empty archive with a standing cast of users; see tests/hospital.py."""
+    from tests.hospital import Hospital
+
+    return Hospital(settings, tmp_path, monkeypatch)

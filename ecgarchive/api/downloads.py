@@ -13,7 +13,7 @@ from ecgarchive.archive.reading import Original
 _READ_AHEAD_BYTES = 4 * 2**20
 
 
-def download(pieces: Iterable[bytes], media_type: str, name: str) -> HttpResponseBase:
+def download(pieces: Iterable[bytes], media_type: str, name: str = "") -> HttpResponseBase:
     """An error early in the body is still an error status; a later one breaks the connection."""
     rest, ahead = iter(pieces), bytearray()
     for piece in rest:
@@ -24,7 +24,8 @@ def download(pieces: Iterable[bytes], media_type: str, name: str) -> HttpRespons
     else:
         response = HttpResponse(bytes(ahead))
     response["Content-Type"] = media_type
-    response["Content-Disposition"] = content_disposition_header(True, name) or ""
+    if disposition := content_disposition_header(bool(name), name):
+        response["Content-Disposition"] = disposition
     return response
 
 

@@ -13,7 +13,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
-from ecgarchive.api import downloads, segments
+from ecgarchive.api import downloads, reports, segments
 from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import RecordingFilter
 from ecgarchive.api.inputs import SegmentQuerySerializer, SelectionSerializer, UploadSerializer
@@ -81,10 +81,11 @@ class Segment(APIView):
 
 class Quality(APIView):
     @extend_schema(parameters=[SelectionSerializer], responses=OpenApiTypes.OBJECT)
-    def get(self, request: Request, id: UUID) -> Response:
+    def get(self, request: Request, id: UUID) -> HttpResponseBase:
         """How the stored samples differ from the uploaded ones, per lead and per block."""
         selection = SelectionSerializer(data=request.query_params).selection()
-        return Response(reading.quality(caller(request), id, selection).to_json(blocks=True))
+        report = reading.quality(caller(request), id, selection)
+        return downloads.download(reports.json_pieces(report), "application/json")
 
 
 class Original(APIView):

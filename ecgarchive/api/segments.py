@@ -1,15 +1,15 @@
 """A segment as JSON, as CSV and in binary. docs/api.md gives each form."""
 
-import json
 import struct
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from django.http import HttpResponseBase, JsonResponse
+from django.http import HttpResponse, HttpResponseBase
 
 from ecgarchive.api.downloads import download
+from ecgarchive.api.reports import compact, header_value
 from ecgarchive.archive.reading import Segment
 from ecgarchive.formats.csv_writer import csv_pieces
 from ecgarchive.recording import Channel
@@ -18,21 +18,20 @@ from ecgarchive.source import duration_s, load, stream
 BINARY_TYPE = "application/vnd.ecgarchive.segment"
 _MAGIC = b"ECGS"
 _VERSION = 1
-_COMPACT = (",", ":")
 
 
 def as_json(segment: Segment) -> HttpResponseBase:
-    document, loaded = _description(segment), load(segment.source)
+    document, loaded = _description(segment, blocks=True), load(segment.source)
     for described, channel in zip(document["channels"], loaded.channels, strict=True):
         described["samples"] = _with_nulls(channel)
     document["annotations"] = [asdict(mark) for mark in loaded.annotations]
-    return JsonResponse(document, json_dumps_params={"separators": _COMPACT})
+    return HttpResponse(compact(document), content_type="application/json")
 
 
 def as_csv(segment: Segment) -> HttpResponseBase:
-    name = f"{segment.recording.pk}.csv"
-    response = download(csv_pieces(segment.source), "text/csv; charset=utf-8", name)
-    response["ECG-Quality"] = json.dumps(segment.quality.to_json(blocks=False), separators=_COMPACT)
+    pieces = csv_pieces(segment.source, start_s=segment.source.start_s)
+    response = download(pieces, "text/csv; charset=utf-8", f"{segment.recording.pk}.csv")
+    response["ECG-Quality"] = header_value(segment.quality)
     return response
 
 
@@ -43,7 +42,7 @@ def as_binary(segment: Segment) -> HttpResponseBase:
 RENDERERS = {"json": as_json, "csv": as_csv, "binary": as_binary}
 
 
-def _description(segment: Segment) -> dict[str, Any]:
+def _description(segment: Segment, blocks: bool) -> dict[str, Any]:
     source = segment.source
     return {
         "id": str(segment.recording.pk),
@@ -61,7 +60,7 @@ def _description(segment: Segment) -> dict[str, Any]:
             }
             for channel, n_samples in zip(source.channels, source.lengths, strict=True)
         ],
-        "quality": segment.quality.to_json(blocks=True),
+        "quality": segment.quality.to_json(blocks),
     }
 
 
@@ -73,7 +72,7 @@ def _with_nulls(channel: Channel) -> list[int | None]:
 
 
 def _binary_pieces(segment: Segment) -> Iterator[bytes]:
-    header = json.dumps(_description(segment), separators=_COMPACT).encode()
+    header = compact(_description(segment, blocks=False)).encode()
     yield struct.pack("<4sII", _MAGIC, _VERSION, len(header)) + header
     for channels in stream(segment.source):
         yield b"".join(map(_run, channels))

@@ -12,7 +12,7 @@ _version_1 = [
     path("recordings/<uuid:id>/", recordings.RecordingStatus.as_view(), name="recording"),
     path("recordings/<uuid:id>/retry/", recordings.Retry.as_view()),
     path("recordings/<uuid:id>/segment/", recordings.Segment.as_view()),
-    path("recordings/<uuid:id>/quality/", recordings.Quality.as_view(), name="quality"),
+    path("recordings/<uuid:id>/quality/", recordings.Quality.as_view()),
     path("recordings/<uuid:id>/original/", recordings.Original.as_view()),
     path("patients/", catalogue.Patients.as_view()),
     path("patients/<uuid:id>/", catalogue.OnePatient.as_view()),

@@ -59,7 +59,9 @@ def _write_and_prove(recording: Recording, key: str) -> Blob:
     with (
         scratch_folder() as inputs,
         scratch_folder() as outputs,
-        open_recording([_fetch(file, inputs) for file in files], **recording.hints) as opened,
+        open_recording(
+            [_fetch(file, inputs) for file in files], strict=True, **recording.hints
+        ) as opened,
     ):
         plan = make_plan(
             opened.source,

@@ -12,7 +12,7 @@ from ecgarchive.archive.store import StoredObject, blob_store
 from ecgarchive.container import Container
 from ecgarchive.errors import SelectionError
 from ecgarchive.formats import original_files
-from ecgarchive.quality import QualityReport
+from ecgarchive.quality.report import QualityReport
 from ecgarchive.source import Excerpt, duration_s
 
 

@@ -124,7 +124,7 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
         for name in ("format", "sampling_rate", "unit")
         if (value := getattr(upload, name)) is not None
     }
-    with open_recording(paths, **hints) as opened:
+    with open_recording(paths, strict=True, **hints) as opened:
         source = opened.source
         plan = make_plan(source, upload.codec, upload.target, upload.block_samples, upload.options)
         start = source.start_time

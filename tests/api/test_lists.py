@@ -1,0 +1,63 @@
+from dataclasses import replace
+from datetime import datetime
+
+import pytest
+
+from ecgarchive.archive.models import AuditEvent
+from tests.hospital import refusal
+
+
+def test_recordings_are_filtered_and_paged(hospital, django_assert_num_queries):
+    dated = replace(hospital.signal, start_time=datetime(2020, 5, 17, 8, 30))
+    hospital.stored(hospital.wfdb_files(dated, "dated"), patient="A")
+    hospital.accepted(patient="B", codec="spiht")
+    hospital.accepted(patient="C")
+
+    def found(**query):
+        return "".join(r["patient"] for r in hospital.get("recordings/", **query).json()["results"])
+
+    with django_assert_num_queries(4):
+        assert found() == "CBA"
+    assert found(page_size=2, page=2) == found(patient="A") == found(status="stored") == "A"
+    assert found(codec="spiht") == "B"
+    assert found(recorded_after="2020-05-17", recorded_before="2020-05-18T00:00Z") == "A"
+    assert found(uploaded_before="2020-01-01") == found(site="south") == ""
+    assert "status" in refusal(hospital.get("recordings/", status="lost"), 400)
+    assert hospital.get("patients/", number="B").json()["count"] == 1
+
+
+def test_savings_match_the_store(hospital):
+    hospital.stored()
+    hospital.stored(codec="spiht")
+    hospital.accepted(patient="waiting")
+    savings = hospital.get("savings/", "admin").json()
+    uploaded = sum(map(len, hospital.files.values()))
+    blobs = sorted(path.stat().st_size for path in hospital.objects("recordings"))
+    assert (savings["original_bytes"], savings["stored_bytes"]) == (2 * uploaded, sum(blobs))
+    assert savings["ratio_to_uploaded"] == 2 * uploaded / sum(blobs)
+    assert savings["kept_upload_bytes"] == uploaded
+    assert savings["by_codec"]["spiht"]["stored_bytes"] == blobs[0]
+    assert savings["by_site"]["north"]["recordings"] == 2
+    assert hospital.get("savings/", "admin", codec="lossless").json()["stored_bytes"] == blobs[1]
+
+
+def test_uploads_and_reads_are_audited_for_good(hospital):
+    route = hospital.stored()
+    hospital.get(route + "segment/", start=5, duration=2, leads="1")
+    hospital.get(route + "quality/")
+    hospital.get(route + "original/")
+    events = hospital.get("audit/", "admin").json()["results"]
+    assert [(event["user"], event["action"]) for event in events] == [
+        ("physician", "read_original"),
+        ("physician", "read_quality"),
+        ("physician", "read_segment"),
+        ("uploader", "upload"),
+    ]
+    assert events[2]["detail"] == {"start_s": 5, "duration_s": 2, "channels": [1]}
+    assert hospital.get("audit/", "admin", user="uploader").json()["count"] == 1
+    with pytest.raises(TypeError):
+        AuditEvent.objects.first().delete()
+
+
+def test_codecs_are_listed(hospital):
+    assert {"lossless", "spiht"} <= {codec["name"] for codec in hospital.get("codecs/").json()}

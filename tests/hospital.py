@@ -1,0 +1,94 @@
+"""An archive inside the test's process. Its broker is a list, and `work` is its worker."""
+
+from django.core.files.uploadedfile import SimpleUploadedFile
+from django.test import Client
+
+from ecgarchive.archive import accounts, compression
+from ecgarchive.formats import write_recording
+from ecgarchive.synthetic import synthetic_ecg
+
+CAST = {
+    "uploader": ("uploader", "north"),
+    "teammate": ("uploader", "north"),
+    "physician": ("physician", "north"),
+    "admin": ("admin", "north"),
+    "outside_uploader": ("uploader", "south"),
+    "outside_physician": ("physician", "south"),
+    "outside_admin": ("admin", "south"),
+}
+
+
+class Hospital:
+    def __init__(self, settings, folder, monkeypatch):
+        self.folder = folder
+        self.blobs = folder / "blobs"
+        self.blobs.mkdir()
+        settings.BLOB_STORE = settings.BLOB_STORE | {"OPTIONS": {"root": self.blobs}}
+        self.nudged = []
+        monkeypatch.setattr("ecgarchive.api.recordings.nudge", self.nudge)
+        self.logins = {
+            name: accounts.add_user(name, role, [site]) for name, (role, site) in CAST.items()
+        }
+        self.signal = synthetic_ecg(duration_s=30, sampling_rate=250, n_leads=2, seed=3)
+        self.files = self.wfdb_files(self.signal)
+
+    def wfdb_files(self, recording, name="ecg"):
+        (self.folder / name).mkdir()
+        write_recording(recording, self.folder / name / f"{name}.hea")
+        return {path.name: path.read_bytes() for path in (self.folder / name).iterdir()}
+
+    def nudge(self, job_id):
+        self.nudged.append(job_id)
+        return True
+
+    def work(self):
+        while self.nudged:
+            compression.run(self.nudged.pop(0))
+
+    def client(self, who, **options):
+        headers = {"Authorization": f"Bearer {self.logins[who].token}"} if who else {}
+        return Client(headers=headers, **options)
+
+    def get(self, route, who="physician", **query):
+        return self.client(who).get(f"/api/v1/{route}", query)
+
+    def post(self, route, who="uploader", **fields):
+        return self.client(who).post(f"/api/v1/{route}", fields)
+
+    def upload(self, files=None, who="uploader", patient="MRN-1", **fields):
+        parts = [SimpleUploadedFile(*file) for file in (files or self.files).items()]
+        return self.post("recordings/", who, files=parts, patient=patient, **fields)
+
+    def accepted(self, *args, **fields):
+        """The route of a new upload."""
+        response = self.upload(*args, **fields)
+        assert response.status_code == 202, response.content
+        return f"recordings/{response.json()['id']}/"
+
+    def stored(self, *args, **fields):
+        route = self.accepted(*args, **fields)
+        self.work()
+        status = self.get(route, fields.get("who", "uploader")).json()
+        assert status["status"] == "stored", status["error"]
+        return route
+
+    def status(self, route):
+        return self.get(route, "admin").json()["status"]
+
+    def objects(self, kind=""):
+        return sorted(path for path in (self.blobs / kind).rglob("*") if path.is_file())
+
+    def upload_is_kept(self):
+        kept = [path.read_bytes() for path in self.objects("uploads")]
+        return sorted(kept) == sorted(self.files.values())
+
+
+def refusal(response, status):
+    """The detail of a well-formed problem document with this status."""
+    assert response.status_code == status, response.content
+    assert response["Content-Type"] == "application/problem+json"
+    document = response.json()
+    assert document["status"] == status
+    assert document["type"]
+    assert document["title"]
+    return document["detail"]

@@ -1,0 +1,31 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from kombu import Connection
+
+from ecgarchive.worker.folder_broker import Transport
+
+
+def test_each_message_reaches_one_consumer_and_a_torn_one_stops_nothing(tmp_path):
+    def connect():
+        return Connection(transport=Transport, transport_options={"folder": tmp_path})
+
+    def consume(_):
+        taken = []
+        with (
+            connect() as connection,
+            connection.SimpleQueue("jobs", no_ack=True) as queue,
+            suppress(queue.Empty),
+        ):
+            while True:
+                taken.append(queue.get_nowait().payload)
+        return taken
+
+    with connect() as connection, connection.SimpleQueue("jobs") as queue:
+        for number in range(100):
+            queue.put(number)
+    (tmp_path / "jobs/0-torn.json").touch()
+    with ThreadPoolExecutor(3) as pool:
+        shares = list(pool.map(consume, range(3)))
+    assert all(share == sorted(share) for share in shares)
+    assert sorted(number for share in shares for number in share) == list(range(100))
