@@ -45,10 +45,11 @@ def compress(
 
     None takes the codec's default. With `block_samples=0` a whole lead is one block.
     """
-    from ecgarchive.container import make_plan, write_container
+    from ecgarchive.container import make_plan, write_without_report
 
     sink = io.BytesIO()
-    write_container(recording, sink, make_plan(recording, codec, target, block_samples, options))
+    plan = make_plan(recording, codec, target, block_samples, options)
+    write_without_report(recording, sink, plan)
     return sink.getvalue()
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 Facts = dict[str, Any]
 
+_SHOWN_METRICS = ("rms_uv", "peak_uv", "prd", "prdn", "wwprd_h", "wwprd_w")
+
 
 def compression(opened: Opened, plan: "Plan", summary: "Summary", output: Path) -> Facts:
     """The ratio's base is the input files if all were packed, and otherwise the ADC's bits."""
@@ -44,6 +46,17 @@ def compression_lines(facts: Facts) -> Iterator[str]:
         f"{facts['bits_per_sample']:.2f} bits a sample{ratio}"
     )
     yield f"Codec {facts['codec']}, target {facts['target']}; read back and checked."
+    yield from _quality_lines(facts["quality"])
+
+
+def _quality_lines(quality: Facts) -> Iterator[str]:
+    yield quality["statement"]
+    for lead in quality["leads"]:
+        if not lead["identical"]:
+            worst = lead["worst_block"]
+            known = [name for name in _SHOWN_METRICS if worst.get(name) is not None]
+            figures = ", ".join(f"{name} {worst[name]:.4g}" for name in known)
+            yield f"  {lead['label']}, worst block: {figures}"
 
 
 def description(opened: Opened) -> Facts:
@@ -87,6 +100,8 @@ def description_lines(facts: Facts) -> Iterator[str]:
         yield f"Codec: {facts['codec']}, target {facts['target']}"
         yield "Bytes: " + ", ".join(f"{part} {n:,}" for part, n in facts["bytes_by_part"].items())
         yield f"Original files: {_sized(facts['originals']) or 'not kept'}"
+        if facts["quality"]:
+            yield from _quality_lines(facts["quality"])
     yield "Channels:"
     width = max(len(channel["label"]) for channel in facts["channels"])
     for index, channel in enumerate(facts["channels"]):

@@ -94,8 +94,8 @@ def _open(path: Path, inputs: Inputs) -> Opened:
     import pydicom
 
     # pydicom converts values lazily, and fails on a damaged one with almost any exception.
-    # Its warnings and messages quote values, which may be a patient's details.
-    with warnings.catch_warnings(action="ignore"):
+    # Its warnings, logs and messages quote values, which may be a patient's details.
+    with warnings.catch_warnings(action="ignore"), pydicom.config.disable_value_validation():
         try:
             return _interpret(pydicom.dcmread(path, force=True), path, inputs)
         except (EcgArchiveError, MemoryError):

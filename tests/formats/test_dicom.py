@@ -87,6 +87,15 @@ def test_a_deflated_file_reads_the_same(dataset, reread):
     assert_same_as_pydicom(reread(), dataset)
 
 
+def test_an_invalid_patient_detail_is_not_logged(tmp_path, caplog):
+    with pydicom.config.disable_value_validation():
+        dataset = pydicom.dcmread(EXAMPLE)
+        dataset.PatientID = "7" * 80
+        dataset.save_as(tmp_path / "ecg")
+    assert ecgarchive.read(tmp_path / "ecg").metadata["patient"]["number"] == "7" * 80
+    assert not caplog.records
+
+
 def test_no_waveform_is_said_so(dataset, reread):
     del dataset.WaveformSequence
     with pytest.raises(FormatError, match="no waveform"):

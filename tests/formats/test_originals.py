@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pydicom.examples
 import pytest
+import zstandard
 
 import ecgarchive
 from ecgarchive.container import Container, make_plan
@@ -51,7 +52,7 @@ def header(tmp_path):
         ("wfdb-variants/flacformats", 3200),
         ("wfdb-variants/test01_00s_skewframe", 500),
         ("twelve-lead/E07500", 600),
-        ("mitdb/208", 500),
+        ("mitdb/208", 600),
         ("dicom/ecgtoolkit_Example.dcm", 14_000),
     ],
 )
@@ -129,3 +130,18 @@ def test_verification_notices_a_file_that_changed_after_packing(header):
         header.write_bytes(header.read_bytes() + b"# later\n")
         with pytest.raises(VerificationError, match=r"r\.hea"):
             verify_originals(container, opened)
+
+
+def test_the_attachment_is_laid_out_as_documented(tmp_path):
+    files = {"r.hea": b"r 1 250 1\nr.dat 16+2\n", "r.dat": b"ab\7\0z", "r.atr": b"\0\4\0\0"}
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+    (piece,) = attachment(open_recording([tmp_path / "r"]), lossless=True)
+    manifest = (
+        b'[["r.hea",21,[]],["r.dat",5,[["frames",2,"<i2",1,[[0,0,1,0]],-32768,false]]],'
+        b'["r.atr",4,[["mit","atr",250.0,false,[]]]]]'
+    )
+    digests = b"".join(hashlib.sha256(content).digest() for content in files.values())
+    remainders = files["r.hea"] + b"ab\0\0z" + bytes(4)
+    length = len(manifest).to_bytes(4, "little")
+    assert zstandard.decompress(piece) == length + manifest + digests + remainders

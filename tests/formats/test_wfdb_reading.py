@@ -37,11 +37,13 @@ def record(folder, header, samples=(1, 2, 3, 4), name="r"):
 def assert_same_as_wfdb(path):
     ours = load(open_recording([path]).source)
     name = str(path.with_suffix(""))
-    theirs = wfdb.rdrecord(name, physical=False, smooth_frames=False)
+    one_rate = len({channel.sampling_rate for channel in ours.channels}) == 1
+    theirs = wfdb.rdrecord(name, physical=False, smooth_frames=one_rate)
+    digital = theirs.d_signal.T if one_rate else theirs.e_d_signal
     physical = wfdb.rdrecord(name, smooth_frames=False).e_p_signal
     assert len(ours.channels) == theirs.n_sig
     for index, channel in enumerate(ours.channels):
-        np.testing.assert_array_equal(channel.samples, theirs.e_d_signal[index])
+        np.testing.assert_array_equal(channel.samples, digital[index])
         np.testing.assert_allclose(channel.physical(), physical[index], rtol=1e-12)
         assert channel.sampling_rate == theirs.fs * theirs.samps_per_frame[index]
         assert (channel.source_label or channel.label) == theirs.sig_name[index]
