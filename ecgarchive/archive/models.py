@@ -197,8 +197,9 @@ class AuditEvent(models.Model):
     def __str__(self) -> str:
         return f"audit event {self.pk}"
 
-    def save(self, **options: Any) -> None:  # type: ignore[override]
-        super().save(**options | {"force_insert": True})
+    def save(self, *args: Any, **options: Any) -> None:
+        options["force_insert"] = True
+        super().save(*args, **options)
 
     def delete(self, *args: Any, **options: Any) -> NoReturn:
         raise TypeError("Audit events are never deleted.")

@@ -15,9 +15,9 @@ def compress(job_id: int) -> None:
 def nudge(job_id: int) -> bool:
     """Tell the workers of a job. A broker that is down only delays it until the next sweep."""
     try:
-        with app.pool.acquire(block=True) as connection:
-            connection.ensure_connection(max_retries=0)  # left to itself it retries for seconds
-            compress.apply_async((job_id,), connection=connection)
+        with app.producer_pool.acquire(block=True) as producer:
+            producer.connection.ensure_connection(max_retries=0)  # or it retries for seconds
+            compress.apply_async((job_id,), producer=producer)
     except Exception as error:
         log.warning(
             "The broker did not take job %s (%s); it will be sent again.", job_id, describe(error)
