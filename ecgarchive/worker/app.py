@@ -18,6 +18,7 @@ def _broker() -> dict[str, Any]:
             "worker_prefetch_multiplier": 1,
         }
     return {
+        "broker_url": "folder://localhost",
         "broker_transport": "ecgarchive.worker.folder_broker:Transport",
         "broker_transport_options": {"folder": settings.HOME.queue},
         # With a limit, a polled transport stalls for seconds whenever it reaches it.
@@ -34,6 +35,7 @@ app.conf.update(
     task_default_queue="compress",
     broker_connection_retry_on_startup=True,
     broker_connection_max_retries=None,
+    worker_cancel_long_running_tasks_on_connection_loss=True,  # affects only late-acked tasks
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,
     worker_redirect_stdouts=False,

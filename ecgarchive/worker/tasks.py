@@ -16,6 +16,7 @@ def nudge(job_id: int) -> bool:
     """Tell the workers of a job. A broker that is down only delays it until the next sweep."""
     try:
         with app.producer_pool.acquire(block=True) as producer:
+            assert producer.connection is not None
             producer.connection.ensure_connection(max_retries=0)  # or it retries for seconds
             compress.apply_async((job_id,), producer=producer)
     except Exception as error:

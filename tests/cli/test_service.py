@@ -96,7 +96,7 @@ def test_the_demo_prints_a_request_that_works_and_ctrl_c_stops_all(archive):
     assert len(archive.call("GET", route, token).json()["channels"][0]["samples"]) == 1000
     assert all(path.stat().st_mode & 0o077 == 0 for path in archive.home.iterdir())
     os.killpg(server.popen.pid, signal.SIGINT)
-    assert "Traceback" not in server.finish()
+    assert not re.search("Traceback|WARNING|ERROR", server.finish())
     assert not server.survivors()
 
     again = archive.serve("--demo")
