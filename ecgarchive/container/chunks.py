@@ -115,9 +115,9 @@ def corrected(
 ) -> NDArray[np.int32]:
     if not correction:
         return samples
-    wide = samples.astype(np.int64)
-    apply_correction(correction, wide, edges, limits)
-    return _clipped(wide, limits)
+    widened = samples.astype(np.int64)
+    apply_correction(correction, widened, edges, limits)
+    return _clipped(widened, limits)
 
 
 def _clipped(samples: NDArray[np.integer], limits: Integers) -> NDArray[np.int32]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ecgarchive.codecs.base import Stretch
 from ecgarchive.dsp import spiht
 from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, Block, excess
-from ecgarchive.dsp.jit import kernel
+from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.rangecoder import (
     NUMBER_CONTEXTS,
     Coder,
@@ -103,7 +103,7 @@ def _with_patches(plan: spiht.Plan, block: Block, base: Integers) -> Refinement 
     patches = np.where(np.abs(error) > block.goal[MAX_PEAK], error, 0)
     if excess(block, refined + patches) > 1:
         return None
-    count = np.count_nonzero(patches)
+    count = int(np.count_nonzero(patches))
     return plan.n_bits + count * (np.log2(len(base) / max(count, 1)) + _PATCH_BITS), plan, patches
 
 
@@ -125,7 +125,7 @@ def _apply(
     edges: Integers,
     limits: Integers,
 ) -> None:
-    mode = np.int64(_LEAVE)
+    mode = wide(_LEAVE)
     for lead in range(len(samples)):
         low, high = limits[lead, 0], limits[lead, 1]
         for index in range(len(edges) - 1):
@@ -156,14 +156,14 @@ def _code_patches(coder: Coder, model: Model, patches: Integers) -> None:
     for patch in patches:
         count += 1 if patch else 0
     place = 0
-    for _ in range(min(code_number(coder, model, np.int64(_PATCH_COUNT), count), len(patches))):
+    for _ in range(min(code_number(coder, model, wide(_PATCH_COUNT), count), len(patches))):
         gap = 0
         while not is_decoding(coder) and patches[place + gap] == 0:
             gap += 1
-        place += abs(code_number(coder, model, np.int64(_PATCH_GAP), gap))
+        place += abs(code_number(coder, model, wide(_PATCH_GAP), gap))
         if place >= len(patches):
             return
-        patches[place] = code_number(coder, model, np.int64(_PATCH_SIZE), patches[place])
+        patches[place] = code_number(coder, model, wide(_PATCH_SIZE), patches[place])
         place += 1
 
 
@@ -173,7 +173,7 @@ def _code_exact(coder: Coder, model: Model, samples: Integers) -> None:
     changes = samples.copy()
     for i in range(1, len(samples)):
         changes[i] -= samples[i - 1]
-    changes[0] = code_number(coder, model, np.int64(_PATCH_SIZE), changes[0])
+    changes[0] = code_number(coder, model, wide(_PATCH_SIZE), changes[0])
     code_sequence(coder, model[_EXACT:], changes[1:])
     total = 0
     for i in range(len(samples)):

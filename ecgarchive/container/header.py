@@ -71,7 +71,7 @@ class Header:
         out.text(self.start_time.isoformat() if self.start_time else "").uint(len(self.channels))
         previous = _FIRST
         for channel, n_samples in zip(self.channels, self.lengths, strict=True):
-            fields = {name: getattr(channel, name, n_samples) for name in _FIRST}
+            fields: dict[str, Any] = {name: getattr(channel, name, n_samples) for name in _FIRST}
             changed = [name for name in _FIRST if fields[name] != previous[name]]
             out.uint(sum(1 << bit for bit, name in enumerate(_FIRST) if name in changed))
             for name in changed:
@@ -115,7 +115,8 @@ def _read_channels(fields: Reader) -> tuple[list[ChannelInfo], list[int]]:
         for bit, name in enumerate(_FIRST):
             if changed >> bit & 1:
                 values[name] = fields.text() if isinstance(_FIRST[name], str) else fields.number()
-        described = dict(values, is_ecg=bool(values["is_ecg"]), adc_bits=int(values["adc_bits"]))
+        described = dict(values)
+        described.update(is_ecg=bool(values["is_ecg"]), adc_bits=int(values["adc_bits"]))
         described.update(gain=float(values["gain"]), sampling_rate=float(values["sampling_rate"]))
         lengths.append(int(described.pop("n_samples")))
         require(lengths[-1] >= 0, "a channel has a negative length")

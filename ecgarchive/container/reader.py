@@ -199,8 +199,8 @@ class _TrackReader:
         except DamagedError as error:
             rate = self._header.channels[self._track.channels[0]].sampling_rate
             raise DamagedError(
-                f"The samples from {place.start / rate:.10g} s to {place.stop / rate:.10g} s cannot "
-                f"be read. {error}"
+                f"The samples from {place.start / rate:.10g} s to {place.stop / rate:.10g} s "
+                f"cannot be read. {error}"
             ) from error
 
     def _window(self, record: int) -> WindowRecord:

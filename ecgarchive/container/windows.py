@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,7 +78,7 @@ def encode_window(
     """`max_bytes` is what a bit rate allows the records, without their checksums and index."""
     window = upload.stretch(target)
     cuts = block_edges(window.n_samples, setup.chunk_samples).tolist()
-    spans = list(zip(cuts, cuts[1:], strict=False))
+    spans = list(pairwise(cuts))
     wrappers = [_wrapper(upload, window, start, stop) for start, stop in spans]
     if max_bytes is not None:
         max_bytes -= len(WindowRecord(window.limits, b"").pack(codec))

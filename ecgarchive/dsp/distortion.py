@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import inlined, kernel
+from ecgarchive.dsp.jit import inlined, kernel, wide
 from ecgarchive.dsp.wavelet import N_BANDS, band_norms
 
 MAX_SSE, MAX_PEAK, WWPRD_H = range(3)
@@ -69,7 +69,7 @@ def excess(block: Block, decoded: NDArray[np.int64]) -> float:
     sse = peak = 0.0
     for i in range(len(decoded)):
         clipped = min(max(decoded[i], block.low), block.high)
-        error[i] = np.int64(block.samples[i]) - clipped if block.present[i] else 0
+        error[i] = wide(block.samples[i]) - clipped if block.present[i] else 0
         sse += error[i] * error[i]
         peak = max(peak, abs(error[i]))
     worst = max(np.sqrt(share_of(sse, block.goal[MAX_SSE])), share_of(peak, block.goal[MAX_PEAK]))

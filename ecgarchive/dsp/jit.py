@@ -1,7 +1,7 @@
 """How per-sample loops are compiled, and where the machine code is kept.
 
 Kernels must give the same result with NUMBA_DISABLE_JIT=1. Compiled code widens every integer to
-64 bits and numpy scalars do not, so load narrow array elements through `np.int64(...)`.
+64 bits and numpy scalars do not, so load narrow array elements through `wide(...)`.
 Nothing checks a kernel's indices: a decoder checks whatever it reads from a stream.
 """
 
@@ -16,8 +16,12 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+wide = cast(Callable[[Any], int], np.int64)
+"""A 64-bit integer. On a constant argument, it also saves compiling the callee for that value."""
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from ecgarchive\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)

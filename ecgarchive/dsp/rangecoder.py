@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import inlined, kernel
+from ecgarchive.dsp.jit import inlined, kernel, wide
 
 Model = NDArray[np.int32]
 """Adaptive contexts, zero at first. Each is (P(1) - HALF) * 256 + how often it was used."""
@@ -87,7 +87,7 @@ def bit_length(value: int) -> int:
 def _carry(coder: Coder, position: int) -> None:
     while 0 < position <= len(coder.data):
         position -= 1
-        coder.data[position] = (np.int64(coder.data[position]) + 1) & 0xFF
+        coder.data[position] = (wide(coder.data[position]) + 1) & 0xFF
         if coder.data[position]:
             break
 
@@ -103,7 +103,7 @@ def code_weighted(coder: Coder, chance_of_one: int, bit: int) -> int:
         low -= split if bit else 0
         size = size - split if bit else split
         while size < _BOTTOM:
-            low = low << 8 | (np.int64(coder.data[position]) if position < len(coder.data) else 0)
+            low = low << 8 | (wide(coder.data[position]) if position < len(coder.data) else 0)
             size <<= 8
             position += 1
     else:
@@ -125,7 +125,7 @@ def code_weighted(coder: Coder, chance_of_one: int, bit: int) -> int:
 @inlined
 def code_bit(coder: Coder, model: Model, context: int, bit: int) -> int:
     """One bit, 0 or 1, in an adaptive context."""
-    cell = np.int64(model[context])
+    cell = wide(model[context])
     chance, uses = (cell >> 8) + HALF, cell & 0xFF
     bit = code_weighted(coder, chance, bit)
     chance += (((ONE - _LEAST if bit else _LEAST) - chance) * _STEPS[uses]) >> 16

@@ -20,7 +20,7 @@ from ecgarchive.dsp.rangecoder import (
     new_model,
 )
 
-_LEVELS = 4
+_LEVELS = 5
 SEQUENCE_CONTEXTS = _LEVELS * NUMBER_CONTEXTS
 _WORST_BYTES = 24  # a value's cost against a model that expects the opposite is below this
 _LARGEST_LEVEL = 1 << 56
@@ -43,7 +43,7 @@ def code_sequence(coder: Coder, model: Model, values: NDArray[np.int64]) -> None
         high = code_uint(coder, model, context, folded >> n_raw) & ((1 << (62 - n_raw)) - 1)
         folded = high << n_raw | (code_raw(coder, n_raw, folded) if n_raw else 0)
         values[i] = -(folded >> 1) - 1 if folded & 1 else folded >> 1
-        level += (16 * min(folded, _LARGEST_LEVEL) - level) >> 2
+        level += (16 * min(folded, _LARGEST_LEVEL) - level) >> 3
 
 
 def pack_sequences(sequences: Sequence[ArrayLike]) -> bytes:

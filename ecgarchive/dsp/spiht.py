@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.dsp.distortion import GOAL_SIZE, MAX_SSE, Block, Goal, band_excess, excess, share_of
-from ecgarchive.dsp.jit import inlined, kernel
+from ecgarchive.dsp.jit import inlined, kernel, wide
 from ecgarchive.dsp.rangecoder import (
     HALF,
     NUMBER_CONTEXTS,
@@ -295,7 +295,7 @@ def _transform(samples: NDArray[np.int32], base: Integers) -> tuple[int, Integer
     rest = np.empty(len(samples), np.int64)
     total = 0
     for i in range(len(rest)):
-        rest[i] = np.int64(samples[i]) - base[i]
+        rest[i] = wide(samples[i]) - base[i]
         total += rest[i]
     mean = (total + len(rest) // 2) // len(rest)
     for i in range(len(rest)):
@@ -310,7 +310,7 @@ def _rehearse(
     """Walk without writing, until the estimate is `enough` or the planes run out."""
     trace = _new_trace(coefficients, edges, goal, enough)
     max_updates = 0 if trace.estimate[0] < enough else len(trace.bits) - 1
-    counter, decisions = encoder(np.int64(0)), model.decisions.copy()
+    counter, decisions = encoder(wide(0)), model.decisions.copy()
     top_plane = _top_plane(coefficients)
     return trace, _walk(counter, decisions, coefficients, edges, top_plane, max_updates, trace)[1]
 
@@ -338,7 +338,7 @@ def plan_for_goal(model: SpihtModel, block: Block, base: Integers) -> Plan:
     edges = band_edges(len(base))
     for enough in (0.6, 0.0):
         trace, available = _rehearse(model, coefficients, edges, block.goal, enough)
-        stop = np.int64(0)
+        stop = wide(0)
         while stop < available and trace.estimate[stop] > 1:
             stop += 1
         failing, stride = stop - 1, 1
@@ -365,11 +365,11 @@ def plan_for_bits(
     mean, coefficients = _transform(samples, base)
     edges = band_edges(len(base))
     trace, available = _rehearse(model, coefficients, edges, np.ones(GOAL_SIZE), 0.0)
-    stop = np.int64(0)
+    stop = wide(0)
     while stop < available and trace.bits[stop + 1] <= max_bits:
         stop += 1
     while stop > 0:
-        counter = encoder(np.int64(0))
+        counter = encoder(wide(0))
         trial = SpihtModel(model.decisions, model.numbers.copy(), model.previous.copy())
         _code_numbers(counter, trial, mean, stop, _top_plane(coefficients))
         if trace.bits[stop] + bits_written(counter) <= max_bits:
@@ -410,6 +410,6 @@ def write_block(coder: Coder, model: SpihtModel, plan: Plan, n_samples: int) -> 
 
 @kernel
 def read_block(coder: Coder, model: SpihtModel, n_samples: int) -> Integers:
-    zero = np.int64(0)
+    zero = wide(0)
     nothing = Plan(zero, np.zeros(band_edges(n_samples)[-1], np.int64), zero, zero)
     return write_block(coder, model, nothing, n_samples)

@@ -9,7 +9,7 @@ pair codes, and inverts identically on every machine.
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import inlined, kernel
+from ecgarchive.dsp.jit import inlined, kernel, wide
 
 LEVELS = 5
 N_BANDS = LEVELS + 1
@@ -115,8 +115,8 @@ def analyse_fixed(signal: NDArray[np.int64]) -> NDArray[np.int64]:
             _update(even, odd, _FIXED_LIFTS[step + 1], 1)
         n = len(odd)
         for i in range(n):
-            even[i] = np.int64(np.rint(even[i] * (2**_SHIFT / _FIXED_UNSCALE)))
-            odd[i] = np.int64(np.rint(odd[i] * (2**_SHIFT / _FIXED_SCALE)))
+            even[i] = wide(np.rint(even[i] * (2**_SHIFT / _FIXED_UNSCALE)))
+            odd[i] = wide(np.rint(odd[i] * (2**_SHIFT / _FIXED_SCALE)))
     for i in range(n):
         coefficients[i] = smooth[i]
     return coefficients

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import kernel
+from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.wavelet import N_BANDS, band_norms
 from ecgarchive.quality.targets import WAVELET_BOUNDS, Target
 from ecgarchive.recording import ChannelInfo, Samples
@@ -68,7 +68,9 @@ class Reference:
 
     @cached_property
     def _bands(self) -> tuple[Floats, Floats]:
-        norms = _block_band_norms(self.samples - float(self.channel.baseline), self.edges)
+        norms = _block_band_norms(
+            self.samples.astype(np.float64) - self.channel.baseline, self.edges
+        )
         euclidean, magnitudes = norms[:, 0], norms[:, 1]
         whole = np.sqrt((euclidean**2).sum(axis=1, keepdims=True))
         return np.where(euclidean > _EMPTY_BAND * whole, euclidean, 0), magnitudes
@@ -101,7 +103,7 @@ class Errors:
     @cached_property
     def _band_ratios(self) -> Floats:
         upload = self.reference
-        error = (upload.samples - self.decoded.astype(np.float64)) * upload.present
+        error = (upload.samples.astype(np.float64) - self.decoded) * upload.present
         return ratio(_block_band_norms(error, upload.edges)[:, 0], upload.band_norms)
 
     def __getitem__(self, metric: str) -> Floats:
@@ -167,8 +169,8 @@ def _signal_sums(samples: Samples, present: NDArray[np.bool_], edges: NDArray[np
         counted = present[edges[block] : edges[block + 1]]
         count = total = 0
         for i in range(len(values)):
-            count += np.int64(counted[i])
-            total += np.int64(values[i]) * np.int64(counted[i])
+            count += wide(counted[i])
+            total += wide(values[i]) * wide(counted[i])
         mean, spread = total / max(count, 1), 0.0
         for i in range(len(values)):
             spread += (values[i] - mean) ** 2 if counted[i] else 0.0
@@ -186,7 +188,7 @@ def _error_sums(
         x, y, counted = samples[start:stop], decoded[start:stop], present[start:stop]
         sse, peak = 0.0, 0
         for i in range(len(x)):
-            error = abs(np.int64(x[i]) - np.int64(y[i])) * np.int64(counted[i])
+            error = abs(wide(x[i]) - wide(y[i])) * wide(counted[i])
             sse += np.float64(error) ** 2
             peak = max(peak, error)
         sums[0, block], sums[1, block] = sse, peak

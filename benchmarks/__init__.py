@@ -1,0 +1,1 @@
+"""Measurements on real recordings. Run one with `python -m benchmarks.NAME`."""
