@@ -168,9 +168,9 @@ def _run_child(run: Callable[[], None], parent: int) -> None:
         os.kill(os.getpid(), signal.SIGTERM)
 
     threading.Thread(target=follow_parent, daemon=True).start()
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # The terminal's signals stay blocked: gunicorn can deadlock on Ctrl-C and our SIGTERM.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
     run()
 
 
