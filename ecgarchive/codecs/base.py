@@ -137,11 +137,12 @@ class Codec(ABC):
         """Longer chunks are smaller in all, and make a short read decode more."""
         return min(max(2**17 // n_leads, 2**13), 2**16)
 
-    def train(self, lead: Stretch, setup: Setup) -> bytes:
-        """A patient model, learnt from one lead. Needed only where `trains` is set.
+    def train(self, window: Stretch, setup: Setup) -> Sequence[bytes]:
+        """A patient model for each lead, from a track's first window. Only where `trains` is set.
 
-        It must come out of any signal, however short or odd, and be safe to use on any other
-        recording of that lead at that rate and with those options, whatever its gain or target.
+        A model must come out of any signal, however short or odd; it may be empty. It will also be
+        used on later recordings of that lead at that rate with those options, whatever their gain,
+        baseline, target or other leads.
         """
         raise NotImplementedError
 

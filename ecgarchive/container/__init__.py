@@ -1,5 +1,7 @@
 """The .ecgz file: chunks, index, checksums, and the guarantee. docs/format.md has the bytes."""
 
+from ecgarchive.container.export import export_container
+from ecgarchive.container.models import FetchModel, model_hash, model_slots, share_models
 from ecgarchive.container.plan import Plan, make_plan
 from ecgarchive.container.ranges import ByteRanges
 from ecgarchive.container.reader import Container
@@ -12,9 +14,14 @@ __all__ = [
     "MAGIC",
     "ByteRanges",
     "Container",
+    "FetchModel",
     "Plan",
     "Summary",
+    "export_container",
     "make_plan",
+    "model_hash",
+    "model_slots",
+    "share_models",
     "verify",
     "warm_up",
     "write_container",

@@ -1,7 +1,7 @@
 """Decides, before any sample is read, how a recording will be coded; or says why it cannot be."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from numbers import Integral
 
 from ecgarchive.codecs import all_codecs, get_codec
@@ -27,13 +27,18 @@ _FEWEST_FILE_BITS = 8 * 40  # beside the header: the frame, one window and one c
 
 @dataclass(frozen=True)
 class Plan:
-    """A request in its canonical form, and the header that it leads to."""
+    """A request in its canonical form, and the header that it leads to.
+
+    `shared_models` go by channel, and the blob holds only their hashes. Any other model that the
+    codec needs is trained from the recording and held in the blob.
+    """
 
     codec: str
     target: str
     options: Options
     block_samples: int | None
     header: Header
+    shared_models: Mapping[int, bytes] = field(default_factory=dict)
 
     @property
     def lossless(self) -> bool:

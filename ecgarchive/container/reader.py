@@ -16,6 +16,7 @@ from ecgarchive.container.annotations import unpack_annotations
 from ecgarchive.container.chunks import DecodedChunk, WindowRecord, decode_chunk
 from ecgarchive.container.deflate import unpack_json
 from ecgarchive.container.header import Header, parse_header
+from ecgarchive.container.models import FetchModel, referenced_hash, unpack_model
 from ecgarchive.container.ranges import ByteRanges, FileRanges, MemoryRanges
 from ecgarchive.container.records import Key, Kind, Series, read_frame
 from ecgarchive.container.reports import unpack_report
@@ -31,10 +32,15 @@ _CHUNKS_WORTH_THREADS = 3
 
 
 class Container:
-    """A .ecgz as a Source. Close it, or use it in `with`, if it was given a path."""
+    """A .ecgz as a Source. Close it, or use it in `with`, if it was given a path.
+
+    `fetch_model` is needed for a blob that refers to patient models stored apart.
+    """
 
     def __init__(
-        self, data: bytes | bytearray | memoryview | os.PathLike[str] | ByteRanges
+        self,
+        data: bytes | bytearray | memoryview | os.PathLike[str] | ByteRanges,
+        fetch_model: FetchModel | None = None,
     ) -> None:
         self._file: FileRanges | None = None
         if isinstance(data, os.PathLike):
@@ -43,10 +49,10 @@ class Container:
             data = MemoryRanges(data)
         self.n_bytes = data.size
         try:
-            header, self.series = read_frame(data)
-            self.header = parse_header(header)
+            self.header_bytes, self.series = read_frame(data)
+            self.header = parse_header(self.header_bytes)
             self._tracks = [
-                _TrackReader(self.header, number, self.series)
+                _TrackReader(self.header, number, self.series, fetch_model)
                 for number in range(len(self.header.tracks))
             ]
         except BaseException:
@@ -106,6 +112,17 @@ class Container:
                 )
         return [found[index, start, stop] for index, start, stop in spans]
 
+    def models(self, track: int) -> Sequence[bytes]:
+        """A track's patient models, by lead."""
+        require(track < len(self._tracks), "a patient model belongs to no track")
+        return self._tracks[track].setup.models
+
+    @property
+    def model_hashes(self) -> set[str]:
+        """The models that it refers to and does not hold."""
+        stored = (series for key, series in self.series.items() if key.kind == Kind.MODELS)
+        return set(filter(None, (referenced_hash(each) for series in stored for each in series)))
+
     @property
     def attachment_names(self) -> list[str]:
         return [str(key.owner) for key in self.series if key.kind == Kind.ATTACHMENT]
@@ -147,7 +164,10 @@ class Container:
 
 
 class _TrackReader:
-    def __init__(self, header: Header, number: int, series: Mapping[Key, Series]) -> None:
+    def __init__(
+        self, header: Header, number: int, series: Mapping[Key, Series], fetch: FetchModel | None
+    ) -> None:
+        self._model_records, self._fetch = series.get(Key(Kind.MODELS, number), ()), fetch
         self._header, self._track = header, header.tracks[number]
         self._records = series.get(Key(Kind.SAMPLES, number), ())
         is_whole = Key(Kind.SAMPLES, number) in series
@@ -157,8 +177,12 @@ class _TrackReader:
         self._last_chunk: tuple[ChunkPlace, DecodedChunk] | None = None
 
     @cached_property
-    def _setup(self) -> Setup:
-        return self._track.setup(self._header.channels)
+    def setup(self) -> Setup:
+        track = self._track
+        n_models = len(track.channels) if track.codec.trains else 0
+        require(len(self._model_records) == n_models, "a patient model is missing")
+        models = [unpack_model(record, self._fetch) for record in self._model_records]
+        return track.setup(self._header.channels, models)
 
     def read(
         self, leads: Sequence[int], start: int, stop: int
@@ -190,7 +214,7 @@ class _TrackReader:
         try:
             return decode_chunk(
                 self._track.codec,
-                self._setup,
+                self.setup,
                 self._window(place.window_record),
                 self._records[place.record],
                 place.start - place.window_start,

@@ -37,6 +37,7 @@ class Upload:
 
     def __init__(self, source: Source, track: Track, start: int, stop: int) -> None:
         self.leads: Sequence[Channel] = source.read([Span(c, start, stop) for c in track.channels])
+        self.setup = track.setup(source.channels)
         self.edges = block_edges(stop - start, track.block_samples)
         if any(len(lead.samples) != stop - start for lead in self.leads):
             raise VerificationError(

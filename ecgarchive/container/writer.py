@@ -7,6 +7,7 @@ from typing import BinaryIO
 from ecgarchive.container.annotations import pack_annotations
 from ecgarchive.container.deflate import pack_json
 from ecgarchive.container.header import Header
+from ecgarchive.container.models import pack_model, train_models
 from ecgarchive.container.plan import Plan, bit_rate_too_low, budget_bytes
 from ecgarchive.container.records import CHECKSUM_BYTES, Key, Kind, RecordWriter
 from ecgarchive.container.reports import pack_tables, pack_totals, unpack_report
@@ -41,7 +42,7 @@ def write_container(
     An attachment is a named series of pieces, stored as given. `keep_report` stores the quality
     report too, which nothing else can tell once the source is gone.
     """
-    writing = _Writing(source, sink, plan.header, progress, measures=True)
+    writing = _Writing(source, sink, plan, progress, measures=True)
     n_bytes = writing.run(attachments or {}, keep_report)
     report = unpack_report(plan.header, writing.reports, writing.track_bytes, n_bytes)
     return Summary(n_bytes, report)
@@ -49,7 +50,7 @@ def write_container(
 
 def write_without_report(source: Source, sink: BinaryIO, plan: Plan) -> None:
     """The same bytes and the same checks as `write_container`, measuring only the target."""
-    _Writing(source, sink, plan.header, None, measures=False).run({}, keep_report=False)
+    _Writing(source, sink, plan, None, measures=False).run({}, keep_report=False)
 
 
 class _Writing:
@@ -57,13 +58,14 @@ class _Writing:
         self,
         source: Source,
         sink: BinaryIO,
-        header: Header,
+        plan: Plan,
         progress: Progress | None,
         measures: bool,
     ) -> None:
-        self._source, self._header = source, header
+        self._source, self._header, self._shared_models = source, plan.header, plan.shared_models
         self._progress, self._measures = progress, measures
-        self._out = RecordWriter(sink, bytes(header))
+        self._out = RecordWriter(sink, bytes(plan.header))
+        self._models: dict[int, tuple[bytes, ...]] = {}
         self._samples_done = 0
         self._allowance: _Allowance | None = None
         self.reports: dict[int, list[bytes]] = {}
@@ -71,6 +73,7 @@ class _Writing:
 
     def run(self, attachments: Mapping[str, Iterable[bytes]], keep_report: bool) -> int:
         self._write_description()
+        self._write_models()
         self._write_tracks()
         for number, records in self.reports.items() if keep_report else ():
             self._out.add(Key(Kind.REPORT, number), records)
@@ -87,6 +90,18 @@ class _Writing:
         if pages := list(pack_annotations(source.read_annotations(), duration_s(source), rates)):
             self._out.add(Key(Kind.ANNOTATIONS), pages)
 
+    def _write_models(self) -> None:
+        for number, track in enumerate(self._header.tracks):
+            if track.codec.trains and track.n_samples:
+                shared = [self._shared_models.get(index, b"") for index in track.channels]
+                models = tuple(shared)
+                if not all(shared):
+                    upload = Upload(self._source, track, *next(track.windows()))
+                    trained = train_models(upload, track, self._header.target)
+                    models = tuple(old or new for old, new in zip(shared, trained, strict=True))
+                self._out.add(Key(Kind.MODELS, number), map(pack_model, models, map(bool, shared)))
+                self._models[number] = models
+
     def _write_tracks(self) -> None:
         header, out = self._header, self._out
         if header.target.bit_rate is not None:
@@ -99,7 +114,7 @@ class _Writing:
             raise bit_rate_too_low(header, duration_s(self._source))
 
     def _records(self, number: int, track: Track) -> Iterator[bytes]:
-        setup = track.setup(self._header.channels)
+        setup = track.setup(self._header.channels, self._models.get(number, ()))
         is_lossy = not track.codec.lossless
         target = self._header.target if is_lossy else EXACT
         allowance = self._allowance if is_lossy else None

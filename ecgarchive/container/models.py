@@ -1,0 +1,105 @@
+"""Patient models: training them, choosing between versions, and how a track refers to them."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from ecgarchive.container.plan import Plan
+from ecgarchive.container.track import Track
+from ecgarchive.container.windows import Upload, encode_window
+from ecgarchive.errors import FormatError
+from ecgarchive.quality.targets import Target, parse_target
+from ecgarchive.source import Source
+from ecgarchive.wire import Reader, Writer, require
+
+FetchModel = Callable[[str], bytes]
+"""Gives a model from its SHA-256, in hexadecimal."""
+
+_EMBEDDED, _REFERENCE = 0, 1
+_DIGEST_BYTES = 32
+
+
+def model_hash(model: bytes) -> str:
+    return hashlib.sha256(model).hexdigest()
+
+
+def model_slots(plan: Plan) -> dict[int, str]:
+    """For each channel that takes a model, a key. Channels with the same key may share one.
+
+    Leads with the same label are told apart by their order.
+    """
+    slots: dict[int, str] = {}
+    channels = plan.header.channels
+    for track in plan.header.tracks:
+        for index in track.channels if track.codec.trains else ():
+            label, rate = channels[index].label, float(channels[index].sampling_rate)
+            namesakes = sum(channel.label == label for channel in channels[:index])
+            key = [track.codec.name, label, namesakes, rate, dict(track.options)]
+            slots[index] = json.dumps(key, sort_keys=True)
+    return slots
+
+
+def share_models(source: Source, plan: Plan, current: Mapping[int, bytes]) -> Plan:
+    """A plan whose blob refers to its models by hash, for a caller that stores them apart.
+
+    `current` has the patient's latest model for those channels that have one. A track keeps them
+    while that takes fewer bytes than new models would, those new models' own bytes counted.
+    """
+    chosen: dict[int, bytes] = {}
+    for track in plan.header.tracks:
+        if track.codec.trains and track.n_samples:
+            upload = Upload(source, track, *next(track.windows()))
+            known = [current.get(index) for index in track.channels]
+            models = _cheapest(upload, track, plan.header.target, known)
+            chosen |= {c: model for c, model in zip(track.channels, models, strict=True) if model}
+    return replace(plan, shared_models=chosen)
+
+
+def train_models(upload: Upload, track: Track, target: Target) -> tuple[bytes, ...]:
+    """Models learnt from a track's first window."""
+    return tuple(track.codec.train(upload.stretch(target), upload.setup))
+
+
+def _cheapest(
+    upload: Upload, track: Track, target: Target, known: Sequence[bytes | None]
+) -> tuple[bytes, ...]:
+    fresh = train_models(upload, track, target)
+    reused = tuple(old or new for old, new in zip(known, fresh, strict=True))
+    if reused == fresh:
+        return fresh
+    # Without a bound, a worn-out model would cost quality and no bytes.
+    trial = target if target.guarantees else parse_target(track.codec.default_target)
+
+    def cost(models: tuple[bytes, ...]) -> int:
+        window = encode_window(upload, track.codec, replace(upload.setup, models=models), trial)
+        new = [model for model, old in zip(models, known, strict=True) if model != old]
+        return sum(map(len, window.records)) + sum(map(len, new))
+
+    return min(reused, fresh, key=cost)
+
+
+def pack_model(model: bytes, is_shared: bool) -> bytes:
+    if is_shared:
+        return bytes(Writer().uint(_REFERENCE).raw(bytes.fromhex(model_hash(model))))
+    return bytes(Writer().uint(_EMBEDDED).raw(model))
+
+
+def referenced_hash(record: bytes) -> str | None:
+    """The hash of the model that a record refers to, or None if it holds the model itself."""
+    fields = Reader(record)
+    return fields.raw(_DIGEST_BYTES).hex() if fields.uint(_REFERENCE) else None
+
+
+def unpack_model(record: bytes, fetch: FetchModel | None) -> bytes:
+    wanted = referenced_hash(record)
+    if wanted is None:
+        return record[1:]
+    if fetch is None:
+        raise FormatError(
+            "This .ecgz refers to a patient model that its archive keeps. Export the recording "
+            "from the archive to get a file that holds the model."
+        )
+    model = fetch(wanted)
+    require(model_hash(model) == wanted, f"patient model {wanted[:12]} is not what was stored")
+    return model
