@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 from ecgarchive.container.header import Header
 from ecgarchive.container.track import Track
 from ecgarchive.dsp.sequences import pack_sequences, unpack_sequences
-from ecgarchive.quality.meter import BLOCK_COLUMNS, LEAD_COLUMNS, WHOLE_NUMBER_COLUMNS, Table
+from ecgarchive.quality.meter import (
+    BEAT_COUNT_COLUMNS,
+    BLOCK_COLUMNS,
+    LEAD_COLUMNS,
+    WHOLE_NUMBER_COLUMNS,
+    Table,
+)
 from ecgarchive.quality.metrics import Floats
 from ecgarchive.quality.report import STEPS_PER_OCTAVE, LeadReport, QualityReport
 from ecgarchive.quality.targets import EXACT
@@ -64,6 +70,7 @@ class _TrackReport:
         n_leads = len(track.channels)
         self.correction_bytes = 0
         self.totals = {name: np.zeros((n_leads, 1)) for name in LEAD_COLUMNS}
+        self.totals |= {name: np.full((n_leads, 1), np.nan) for name in BEAT_COUNT_COLUMNS}
         if not track.codec.lossless:
             require(len(records) == track.n_windows + 1, "the report does not match its track")
             fields = Reader(records[-1])

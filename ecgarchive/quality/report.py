@@ -75,7 +75,8 @@ class LeadReport:
     def _shown(self, table: Table) -> Table:
         """Adds the figures in µV. Stored figures were rounded up, but never past a proven bound."""
         step_uv = self.channel.step_uv or (0 if self.target.exact else math.nan)
-        shown = {f"{kind}_uv": table[f"{kind}_steps"] * step_uv for kind in ("rms", "peak")} | table
+        in_steps = [name for name in table if name.endswith("_steps")]
+        shown = {name.replace("_steps", "_uv"): table[name] * step_uv for name in in_steps} | table
         for name, bound in self.target.bounds:
             if name in shown:
                 is_rounding = shown[name] <= bound * ROUNDING
