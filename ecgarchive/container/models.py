@@ -14,10 +14,10 @@ from ecgarchive.source import Source
 from ecgarchive.wire import Reader, Writer, require
 
 FetchModel = Callable[[str], bytes]
-"""Gives a model from its SHA-256, in hexadecimal."""
+"""Gives a model from how its SHA-256 begins, in hexadecimal."""
 
 _EMBEDDED, _REFERENCE = 0, 1
-_DIGEST_BYTES = 32
+_DIGEST_BYTES = 8  # of the hash: enough to tell one patient's models apart, and to check them
 
 
 def model_hash(model: bytes) -> str:
@@ -81,12 +81,12 @@ def _cheapest(
 
 def pack_model(model: bytes, is_shared: bool) -> bytes:
     if is_shared:
-        return bytes(Writer().uint(_REFERENCE).raw(bytes.fromhex(model_hash(model))))
+        return bytes(Writer().uint(_REFERENCE).raw(hashlib.sha256(model).digest()[:_DIGEST_BYTES]))
     return bytes(Writer().uint(_EMBEDDED).raw(model))
 
 
 def referenced_hash(record: bytes) -> str | None:
-    """The hash of the model that a record refers to, or None if it holds the model itself."""
+    """How the hash of a record's model begins, or None if it holds the model itself."""
     fields = Reader(record)
     return fields.raw(_DIGEST_BYTES).hex() if fields.uint(_REFERENCE) else None
 
@@ -101,5 +101,5 @@ def unpack_model(record: bytes, fetch: FetchModel | None) -> bytes:
             "from the archive to get a file that holds the model."
         )
     model = fetch(wanted)
-    require(model_hash(model) == wanted, f"patient model {wanted[:12]} is not what was stored")
+    require(model_hash(model).startswith(wanted), f"patient model {wanted} is not what was stored")
     return model

@@ -119,7 +119,7 @@ class Container:
 
     @property
     def model_hashes(self) -> set[str]:
-        """The models that it refers to and does not hold."""
+        """How the hashes begin of the models that it refers to and does not hold."""
         stored = (series for key, series in self.series.items() if key.kind == Kind.MODELS)
         return set(filter(None, (referenced_hash(each) for series in stored for each in series)))
 
