@@ -11,6 +11,13 @@ from ecgarchive.errors import CodecError, FormatError
 _REGISTRY = {
     "lossless": (0, "lossless.Lossless"),
     "spiht": (2, "spiht.Spiht"),
+    "pan-lp": (3, "pan.wavelet.PanLp"),
+    "pan-dwt": (4, "pan.wavelet.PanDwt"),
+    "wavelet-vq": (5, "pan.vq.WaveletVq"),
+    "pan-vq": (6, "pan.vq.PanVq"),
+    "epe": (7, "epe.Epe"),
+    "ewt-epe": (8, "ewt_epe.EwtEpe"),
+    "ewt-spiht": (9, "ewt_spiht.EwtSpiht"),
 }
 
 

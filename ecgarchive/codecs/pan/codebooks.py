@@ -1,0 +1,96 @@
+"""Codebooks as a patient model: designed by LBG, and stored no more finely than they are needed.
+
+A codebook is kept as the D4 coefficients of its centre, and of each word's difference from that.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecgarchive.codecs.pan.leads import encoder_for
+from ecgarchive.codecs.pan.prediction import LARGEST, UNIT, quantise_alone
+from ecgarchive.codecs.pan.symbols import code_rows
+from ecgarchive.dsp import lbg, pan
+from ecgarchive.dsp.daubechies import D4, analyse, synthesise
+from ecgarchive.dsp.pan import OCTAVE, Floats, Integers
+from ecgarchive.dsp.rangecoder import decoder, finish
+from ecgarchive.wire import Reader, Writer
+
+MOST_WORDS = 256
+_FEWEST_BEATS = 4  # for each word, so that a short recording is summarised and not memorised
+_STEP_SQUARED = 8.0  # the error, in squared steps, that a bit of a uniform quantiser is worth
+_COARSEST_GRADE = 20 * OCTAVE
+
+
+@dataclass(frozen=True)
+class Training:
+    """One band of the training beats. `weights` turn a squared error into bits, by beat."""
+
+    vectors: Floats
+    weights: Floats
+    emphasis: Floats
+
+
+def design(training: Training, size: int, is_thrifty: bool) -> bytes:
+    """A codebook of up to `size` words; if thrifty, of as many as repay their bits."""
+    size = max(1, min(size, len(training.vectors) // _FEWEST_BEATS))
+    grown = list(lbg.grow(training.vectors, training.weights, training.emphasis, size))
+    books = [_pack(partition, training.weights) for partition in grown[0 if is_thrifty else -1 :]]
+    return min(books, key=lambda book: _bits(book, training))
+
+
+def _bits(book: bytes, training: Training) -> float:
+    """Those of the book and of its indices, and what the error that is left is worth."""
+    length = training.vectors.shape[1]
+    errors = lbg.distances(training.vectors, _unpack(book, length), np.ones(length))
+    index_bits = code_lengths(errors.argmin(axis=1), errors.shape[1])
+    return 8 * len(book) + (training.weights[:, None] * errors + index_bits).min(axis=1).sum()
+
+
+def code_lengths(indices: Integers, size: int) -> Floats:
+    """About the bits that each index would take, among `indices`."""
+    counts = np.bincount(indices, minlength=size) + 0.5
+    return np.log2(counts.sum() / counts)
+
+
+def _pack(partition: lbg.Partition, weights: Floats) -> bytes:
+    """The most used word comes first, and the more a word is used the finer is its step."""
+    order = np.argsort(-np.bincount(partition.cells), kind="stable")
+    words = analyse(partition.codewords[order], D4) * UNIT
+    worth = np.bincount(partition.cells, weights)[order]
+    steps = UNIT * np.sqrt(_STEP_SQUARED / np.append(worth.sum(), worth))
+    grades = pan.grade_of(steps).clip(max=_COARSEST_GRADE) // 4
+    steps, everywhere = _steps(grades), np.ones((1, 1), bool)
+    centre = quantise_alone(np.average(words, 0, worth)[None], everywhere, steps[:1])
+    rows = np.vstack([centre, quantise_alone(words - centre * steps[0], everywhere, steps[1:])])
+    coder = encoder_for(rows.size)
+    pan.write_values(coder, np.diff(grades, prepend=0))
+    code_rows(coder, rows, np.zeros(len(rows), np.int64))
+    return bytes(Writer().uint(len(words) - 1).raw(finish(coder)))
+
+
+def _unpack(book: bytes, length: int) -> Floats:
+    fields = Reader(book)
+    n_rows = fields.uint(MOST_WORDS - 1) + 2
+    coder, rows = decoder(fields.rest()), np.zeros((n_rows, length), np.int64)
+    steps = _steps(pan.read_values(coder, n_rows).cumsum())
+    code_rows(coder, rows, np.zeros(n_rows, np.int64))
+    values = (rows * steps[:, None]).clip(-LARGEST, LARGEST)
+    return synthesise((values[0] + values[1:]) / UNIT, D4)
+
+
+def _steps(quarter_octaves: Integers) -> Integers:
+    return pan.size_of(4 * quarter_octaves.clip(0, _COARSEST_GRADE // 4)).astype(np.int64)
+
+
+def pack_model(books: Sequence[bytes]) -> bytes:
+    return b"".join(bytes(Writer().blob(book)) for book in books)
+
+
+@functools.lru_cache(maxsize=16)  # every chunk of a track asks for its leads' models
+def read_codebooks(model: bytes, lengths: tuple[int, ...]) -> tuple[Floats, ...]:
+    """A codebook for each band, with a word in each row. They are shared: do not change them."""
+    fields = Reader(model)
+    return tuple(_unpack(fields.blob(), length) for length in lengths)

@@ -1,0 +1,76 @@
+"""Finds, block after block, the coarsest quantiser with which a lead's beats meet their goals."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from ecgarchive.codecs.pan.leads import Lead
+from ecgarchive.dsp.distortion import MAX_SSE, excess
+from ecgarchive.dsp.pan import OCTAVE, Floats, Integers, grade_of
+from ecgarchive.quality.goals import tightened
+
+Attempt = Callable[[slice, int], Floats]
+"""Codes some beats with a step of some grade, and gives their shapes as decoded.
+
+The last attempt at those beats stands, once later ones are asked for.
+"""
+
+_USUAL_STEP = 6  # tolerances
+_REACH = 3 * OCTAVE  # finer cannot help a block that still misses, and coarser saves little
+_GRADES_PER_DOUBLING = 1.4 * OCTAVE  # of the error, which grows more slowly than the step
+_NEXT_BLOCK_SHARE = 0.7  # of its error, that a beat reaching into it may use
+
+
+def usual_grade(tolerances: Floats) -> Integers:
+    """The step that tends to leave so much error."""
+    return grade_of(_USUAL_STEP * tolerances)
+
+
+def steer(lead: Lead, attempt: Attempt) -> Integers:
+    """Each beat's step, as a grade. Beats that start in the same block have the same."""
+    beats, stretch = lead.beats, lead.stretch
+    starts = beats.edges.clip(0, stretch.n_samples)
+    owners = np.searchsorted(stretch.edges, starts[:-1], side="right") - 1
+    groups = np.flatnonzero(np.diff(owners, prepend=-1, append=-1)).tolist()
+    decoded = stretch.samples[lead.index].astype(np.int64)
+    grades, bias = np.zeros(len(beats), np.int64), 0
+    for first, stop in pairwise(groups):
+
+        def strain(grade: int, first: int = first, stop: int = stop) -> float:
+            samples = beats.restore(attempt(slice(first, stop), grade), first)
+            begin, end = starts[first], starts[stop]
+            decoded[begin:end] = np.rint(samples[begin - beats.edges[first] :][: end - begin])
+            return _worst_excess(lead, decoded, owners[first], end)
+
+        usual = int(usual_grade(lead.tolerances[first:stop].min()))
+        grade = _coarsest(strain, usual + bias, max(usual - _REACH, 0), usual + _REACH)
+        grades[first:stop], bias = grade, grade - usual
+    return grades
+
+
+def _worst_excess(lead: Lead, decoded: Integers, first_block: int, stop: int) -> float:
+    """Over the blocks that have samples before `stop`. Later samples have no error yet."""
+    edges, worst = lead.stretch.edges, 0.0
+    for index in range(first_block, np.searchsorted(edges, stop)):
+        block = lead.stretch.block(lead.index, index)
+        if block.goal[MAX_SSE] < 1:  # the correction stage keeps it exactly, whatever is sent
+            continue
+        if edges[index + 1] > stop:
+            block = block._replace(goal=tightened(block.goal, _NEXT_BLOCK_SHARE))
+        worst = max(worst, excess(block, decoded[edges[index] : edges[index + 1]]))
+    return worst
+
+
+def _coarsest(strain: Callable[[int], float], guess: int, finest: int, coarsest: int) -> int:
+    """The coarsest grade whose strain is within 1, or else `finest`. It is the last one tried."""
+    holds, fails = finest - 1, coarsest + 1
+    while fails - holds > 1:
+        grade = min(max(guess, holds + 1), fails - 1)
+        found = min(max(strain(grade), 1e-3), 1e3)
+        holds, fails = (grade, fails) if found <= 1 else (holds, grade)
+        guess = grade + math.floor(-_GRADES_PER_DOUBLING * math.log2(found))
+    if grade != (best := max(holds, finest)):
+        strain(best)
+    return best

@@ -1,0 +1,151 @@
+"""`wavelet-vq` and `pan-vq`: Narasimham and Ramakrishnan, a codeword for each normalised beat."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ecgarchive.codecs.base import Setup, Stretch
+from ecgarchive.codecs.options import Option, Options
+from ecgarchive.codecs.pan import codebooks
+from ecgarchive.codecs.pan.leads import BEAT_OPTIONS, Lead, PanCodec, length_of
+from ecgarchive.dsp import lbg, pan
+from ecgarchive.dsp.daubechies import HAAR, analyse, synthesise
+from ecgarchive.dsp.pan import Beats, Floats, Integers
+from ecgarchive.dsp.rangecoder import Coder
+from ecgarchive.wire import require
+
+_QRS_REACH_S = 0.05  # on either side of an R peak
+_ERROR_PER_BIT = 8.0  # the squared tolerances that a bit of correction removes
+
+
+def _size_option(name: str, default: int, what: str) -> Option:
+    return Option(name, default, f"The most words in {what}", (), 1, codebooks.MOST_WORDS)
+
+
+def _weight_option(default: float) -> Option:
+    text = "How many times more an error within 50 ms of an R peak counts"
+    return Option("qrs_weight", default, text, minimum=1, maximum=100)
+
+
+class ProductVq(PanCodec):
+    """A shape is split into Haar bands, each with its own codebook. One band is the shape itself."""
+
+    trains = True
+    level_step = 1.0
+
+    @abstractmethod
+    def sizes(self, options: Options) -> Sequence[int]:
+        """Of the codebooks, from the coarse band to the finest."""
+
+    def train(self, window: Stretch, setup: Setup) -> Sequence[bytes]:
+        leads = (self.normalised(window, index, setup) for index in range(setup.n_leads))
+        return [self._train(lead, setup) for lead in leads]
+
+    def _train(self, lead: Lead, setup: Setup) -> bytes:
+        whole, sizes = lead.whole_beats, self.sizes(setup.options)
+        weights = _bits_per_error(lead)[whole]
+        bands = [
+            codebooks.Training(band[whole], weights, _emphasis(lead, band.shape[1], setup))
+            for band in self._bands(lead.shapes, setup)
+        ]
+        pairs = zip(bands, sizes, strict=True)
+        return codebooks.pack_model([codebooks.design(*pair, lead.has_target) for pair in pairs])
+
+    def write_lead(self, coder: Coder, lead: Lead, setup: Setup) -> None:
+        """Figure 5."""
+        beats, books = lead.beats, self._codebooks(lead.index, setup)
+        pairs = list(zip(self._bands(lead.shapes, setup), books, strict=True))
+        if lead.has_target:
+            indices = [_cheapest(band, book, _bits_per_error(lead)) for band, book in pairs]
+            beats = _refitted(lead, _look_up(books, indices))
+        else:
+            indices = [_nearest(band, book, lead, setup) for band, book in pairs]
+        pan.write_beats(coder, beats)
+        for chosen in indices:  # a sequence codes 0, -1, 1, -2 … as 0, 1, 2, 3 …
+            pan.write_values(coder, (chosen >> 1) ^ -(chosen & 1))
+
+    def read_shapes(self, coder: Coder, beats: Beats, index: int, setup: Setup) -> Floats:
+        """Figure 6."""
+        books, indices = self._codebooks(index, setup), []
+        for book in books:
+            values = pan.read_values(coder, len(beats))
+            indices.append((values << 1) ^ (values >> 63))
+            require((indices[-1] < len(book)).all(), "a beat's codeword is not in the model")
+        return _look_up(books, indices)
+
+    def _lengths(self, setup: Setup) -> tuple[int, ...]:
+        n_levels = len(self.sizes(setup.options)) - 1
+        return tuple(length_of(setup) >> shift for shift in (n_levels, *range(n_levels, 0, -1)))
+
+    def _bands(self, shapes: Floats, setup: Setup) -> list[Floats]:
+        """Figure 4's filter bank."""
+        lengths = self._lengths(setup)
+        bands = np.split(analyse(shapes, HAAR, lengths[0]), np.cumsum(lengths[:-1], dtype=int), 1)
+        return [np.ascontiguousarray(band) for band in bands]
+
+    def _codebooks(self, index: int, setup: Setup) -> Sequence[Floats]:
+        return codebooks.read_codebooks(bytes(setup.models[index]), self._lengths(setup))
+
+
+class WaveletVq(ProductVq):
+    name = "wavelet-vq"
+    summary = "Narasimham and Ramakrishnan: a codebook for each Haar band of the normalised beats."
+    options = (
+        *BEAT_OPTIONS,
+        _weight_option(4.0),
+        _size_option("coarse_size", 32, "the coarse band's codebook"),
+        _size_option("detail_size", 16, "each detail band's codebook; the paper also uses 8"),
+    )
+
+    def sizes(self, options: Options) -> Sequence[int]:
+        """Table 1."""
+        return options["coarse_size"], options["detail_size"], options["detail_size"]
+
+
+class PanVq(ProductVq):
+    name = "pan-vq"
+    summary = "Narasimham and Ramakrishnan's baseline: one codebook of whole normalised beats."
+    options = (*BEAT_OPTIONS, _weight_option(1.0), _size_option("size", 32, "the codebook"))
+
+    def sizes(self, options: Options) -> Sequence[int]:
+        return (options["size"],)
+
+
+def _emphasis(lead: Lead, length: int, setup: Setup) -> Floats:
+    """The diagonal of equation 8's W. A beat has half a QRS complex at either end."""
+    place = (np.arange(length) + 0.5) / length
+    reach = _QRS_REACH_S * setup.sampling_rate / lead.beats.mean_period
+    return np.where(np.minimum(place, 1 - place) <= reach, setup.options["qrs_weight"], 1.0)
+
+
+def _nearest(band: Floats, book: Floats, lead: Lead, setup: Setup) -> Integers:
+    """Equation 8."""
+    return lbg.distances(band, book, _emphasis(lead, band.shape[1], setup)).argmin(axis=1)
+
+
+def _bits_per_error(lead: Lead) -> Floats:
+    """For each beat, the bits of correction that a unit of squared error in its shape costs."""
+    in_samples = lead.beats.scales**2 * lead.beats.periods / lead.shapes.shape[1]
+    return in_samples / (_ERROR_PER_BIT * lead.tolerances**2)
+
+
+def _cheapest(band: Floats, book: Floats, weights: Floats) -> Integers:
+    """The word whose index, with the correction that it leaves, takes the fewest bits."""
+    bits = weights[:, None] * lbg.distances(band, book, np.ones(band.shape[1]))
+    indices = bits.argmin(axis=1)
+    for _ in range(2):
+        indices = (bits + codebooks.code_lengths(indices, len(book))).argmin(axis=1)
+    return indices
+
+
+def _refitted(lead: Lead, words: Floats) -> Beats:
+    """Scale factors by least squares, which leave less error than the beats' largest samples."""
+    gains = (lead.shapes * words).sum(axis=1) / np.maximum((words * words).sum(axis=1), 1e-9)
+    return replace(lead.beats, scale_grades=pan.grade_of(np.abs(lead.beats.scales) * gains))
+
+
+def _look_up(books: Sequence[Floats], indices: Sequence[Integers]) -> Floats:
+    bands = [book[chosen] for book, chosen in zip(books, indices, strict=True)]
+    return synthesise(np.hstack(bands), HAAR, bands[0].shape[1])
