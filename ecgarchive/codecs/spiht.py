@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import spiht, wander
-from ecgarchive.dsp.distortion import MAX_SSE, Block, free_goal
-from ecgarchive.dsp.jit import kernel
-from ecgarchive.dsp.rangecoder import Coder, bits_written, decoder, encoder, finish
+from ecgarchive.dsp.distortion import MAX_SSE
+from ecgarchive.dsp.rangecoder import decoder, encoder, finish
+from ecgarchive.dsp.spiht_blocks import add_blocks, write_to_goal, write_within
 from ecgarchive.quality.goals import goals_for, strictest
 from ecgarchive.quality.metrics import Reference
 from ecgarchive.quality.targets import parse_target
@@ -20,7 +20,6 @@ from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN
 Integers = NDArray[np.int64]
 
 _WORST_BYTES = 64  # a sample, were it a block of its own at 32 bits
-_FEWEST_BLOCK_BITS = 16  # kept back for each block still to come under a bit rate
 
 
 class Spiht(ChunkCodec):
@@ -57,13 +56,13 @@ class Spiht(ChunkCodec):
             for lead, samples in enumerate(chunk.samples):
                 bases[lead] = wander.write_wander(coder, samples, setup.sampling_rate)
         if chunk.max_bytes is not None:
-            _write_within(coder, model, chunk.samples, bases, chunk.edges, 8 * chunk.max_bytes - 8)
+            write_within(coder, model, chunk.samples, bases, chunk.edges, 8 * chunk.max_bytes - 8)
             return finish(coder)
         chunk = replace(chunk, goals=self._goals(chunk, bases, setup))
         for lead, base in enumerate(bases):
             for index in range(len(chunk.edges) - 1):
                 part = base[chunk.edges[index] : chunk.edges[index + 1]]
-                _write_to_goal(coder, model, chunk.block(lead, index), part)
+                write_to_goal(coder, model, chunk.block(lead, index), part)
         return finish(coder)
 
     def _goals(self, chunk: Stretch, bases: Integers, setup: Setup) -> NDArray[np.float64]:
@@ -96,43 +95,5 @@ class Spiht(ChunkCodec):
         if setup.options["baseline"] == "separate":
             for lead in samples:
                 lead += wander.read_wander(coder, chunk.n_samples, setup.sampling_rate)
-        _add_blocks(coder, model, samples, chunk.edges(setup))
+        add_blocks(coder, model, samples, chunk.edges(setup))
         return samples
-
-
-def _write_to_goal(coder: Coder, model: spiht.SpihtModel, block: Block, base: Integers) -> None:
-    if block.goal[MAX_SSE] < 1:  # the correction stage keeps a block exactly in fewer bits
-        block = block._replace(goal=free_goal())
-    spiht.write_block(coder, model, spiht.plan_for_goal(model, block, base), len(base))
-
-
-@kernel
-def _write_within(
-    coder: Coder,
-    model: spiht.SpihtModel,
-    samples: NDArray[np.int32],
-    bases: Integers,
-    edges: Integers,
-    max_bits: int,
-) -> None:
-    """Give each block its share, by length, of the bits that are left."""
-    samples_left, blocks_left = samples.size, len(samples) * (len(edges) - 1)
-    for lead in range(len(samples)):
-        for index in range(len(edges) - 1):
-            start, stop = edges[index], edges[index + 1]
-            spare = max_bits - bits_written(coder) - _FEWEST_BLOCK_BITS * blocks_left
-            share = _FEWEST_BLOCK_BITS + spare * (stop - start) // samples_left
-            block, base = samples[lead][start:stop], bases[lead][start:stop]
-            plan = spiht.plan_for_bits(model, block, base, share)
-            spiht.write_block(coder, model, plan, stop - start)
-            samples_left -= stop - start
-            blocks_left -= 1
-
-
-@kernel
-def _add_blocks(coder: Coder, model: spiht.SpihtModel, samples: Integers, edges: Integers) -> None:
-    for lead in range(len(samples)):
-        for index in range(len(edges) - 1):
-            block = spiht.read_block(coder, model, edges[index + 1] - edges[index])
-            for i in range(len(block)):
-                samples[lead, edges[index] + i] += block[i]
