@@ -1,4 +1,4 @@
-"""Patients, codecs, savings and the audit log."""
+"""Patients and their models, codecs, savings and the audit log."""
 
 from django.db.models import QuerySet
 from drf_spectacular.utils import extend_schema
@@ -9,9 +9,15 @@ from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import AuditFilter, PatientFilter, RecordingFilter
-from ecgarchive.api.outputs import AuditEventSerializer, PatientSerializer, SavingsSerializer
-from ecgarchive.archive import access, savings
-from ecgarchive.archive.models import AuditEvent, Patient, Recording
+from ecgarchive.api.outputs import (
+    AuditEventSerializer,
+    CodecSerializer,
+    PatientModelSerializer,
+    PatientSerializer,
+    SavingsSerializer,
+)
+from ecgarchive.archive import access, patient_models, savings
+from ecgarchive.archive.models import AuditEvent, Patient, PatientModel, Recording
 from ecgarchive.codecs import all_codecs
 
 
@@ -31,8 +37,18 @@ class OnePatient(_PatientView, RetrieveAPIView):
     lookup_field = "id"
 
 
+class PatientModels(ListAPIView):
+    """What codecs have learnt about a patient, and which recordings need each model."""
+
+    queryset = PatientModel.objects.none()
+    serializer_class = PatientModelSerializer
+
+    def get_queryset(self) -> QuerySet[PatientModel]:
+        return patient_models.of_patient(caller(self.request), self.kwargs["id"])
+
+
 class Codecs(APIView):
-    @extend_schema(responses={200: {"type": "array", "items": {"type": "object"}}})
+    @extend_schema(responses=CodecSerializer(many=True))
     def get(self, request: Request) -> Response:
         """Every codec, with its default target and its options."""
         return Response([codec.describe() for codec in all_codecs()])

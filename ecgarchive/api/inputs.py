@@ -1,6 +1,7 @@
 """Form fields and query parameters, parsed into what the use cases take."""
 
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,24 @@ from rest_framework import serializers
 
 from ecgarchive.archive.reading import Selection
 from ecgarchive.archive.uploads import IncomingFile, Upload
+from ecgarchive.comparison import DEFAULT_STRETCH_S
 
 
 def _finite(value: float) -> None:
     if not math.isfinite(value):
         raise serializers.ValidationError("Give a finite number.")
+
+
+def _split_at_commas(values: Iterable[str]) -> list[str]:
+    return [name for part in ",".join(values).split(",") if (name := part.strip())]
+
+
+class CodecField(serializers.CharField):
+    """The use case checks it; `schema` lists the names."""
+
+
+class OptionsField(serializers.JSONField):
+    """The use case checks it; `schema` lists each codec's options."""
 
 
 @extend_schema_field(OpenApiTypes.BINARY)
@@ -30,11 +44,11 @@ class UploadSerializer(serializers.Serializer):
     )
     patient = serializers.CharField(max_length=100, help_text="The medical record number.")
     site = serializers.CharField(required=False, help_text="Needed from users of several sites.")
-    codec = serializers.CharField(required=False, help_text="Default: lossless.")
+    codec = CodecField(required=False, help_text="Default: lossless.")
     target = serializers.CharField(
         required=False, max_length=500, help_text="Such as rms_uv=10,peak_uv=50."
     )
-    options = serializers.JSONField(required=False, help_text="The codec's, as a JSON object.")
+    options = OptionsField(required=False, help_text="The codec's, as a JSON object.")
     block_samples = serializers.IntegerField(required=False, min_value=0, max_value=2**53)
     format = serializers.CharField(required=False, help_text="Default: told from the content.")
     sampling_rate = serializers.FloatField(
@@ -82,8 +96,7 @@ class SelectionSerializer(serializers.Serializer):
     def selection(self) -> Selection:
         self.is_valid(raise_exception=True)
         asked = self.validated_data
-        named = (lead.strip() for lead in ",".join(asked.get("leads", ())).split(","))
-        leads = [lead for lead in named if lead]
+        leads = _split_at_commas(asked.get("leads", ()))
         return Selection(asked.get("start"), asked.get("duration"), leads or None)
 
 
@@ -93,3 +106,20 @@ class SegmentQuerySerializer(SelectionSerializer):
         default="json",
         error_messages={"invalid_choice": "There is no {input!r}; use json, csv or binary."},
     )
+
+
+class CompareQuerySerializer(SelectionSerializer):
+    duration = serializers.FloatField(
+        required=False, validators=[_finite], help_text=f"Seconds. Default: {DEFAULT_STRETCH_S}."
+    )
+    codecs = serializers.ListField(
+        child=CodecField(allow_blank=True),
+        required=False,
+        help_text="Names, separated by commas. Default: all.",
+    )
+    target = serializers.CharField(
+        required=False, max_length=500, help_text="One for all. Default: each codec's own."
+    )
+
+    def validate_codecs(self, value: list[str]) -> list[str]:
+        return _split_at_commas(value)

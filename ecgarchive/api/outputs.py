@@ -2,7 +2,7 @@
 
 from rest_framework import serializers
 
-from ecgarchive.archive.models import AuditEvent, Patient, Recording, UploadedFile
+from ecgarchive.archive.models import AuditEvent, Patient, PatientModel, Recording, UploadedFile
 
 
 class PatientSerializer(serializers.ModelSerializer):
@@ -11,6 +11,19 @@ class PatientSerializer(serializers.ModelSerializer):
     class Meta:
         model = Patient
         fields = ["id", "site", "number", "created_at"]
+
+
+class PatientModelSerializer(serializers.ModelSerializer):
+    n_bytes = serializers.IntegerField(source="blob.n_bytes")
+    sha256 = serializers.CharField(source="blob.sha256")
+    options = serializers.DictField()
+
+    class Meta:
+        model = PatientModel
+        fields = [
+            *("id", "codec", "options", "lead", "sampling_rate", "version", "n_bytes", "sha256"),
+            *("created_at", "trained_on", "recordings"),
+        ]
 
 
 class _FileSerializer(serializers.ModelSerializer):
@@ -30,7 +43,7 @@ class RecordingSerializer(serializers.ModelSerializer):
     patient = serializers.CharField(source="patient.number")
     patient_id = serializers.UUIDField()
     site = serializers.CharField(source="patient.site.name")
-    stored_bytes = serializers.IntegerField(source="blob.n_bytes", allow_null=True)
+    stored_bytes = serializers.IntegerField(allow_null=True)
     start_time = serializers.SerializerMethodField()
     channels = _ChannelSummarySerializer(many=True)
     files = _FileSerializer(many=True)
@@ -41,7 +54,7 @@ class RecordingSerializer(serializers.ModelSerializer):
         model = Recording
         fields = [
             *("id", "status", "error", "patient", "patient_id", "site"),
-            *("uploaded_at", "stored_at", "original_bytes", "stored_bytes"),
+            *("uploaded_at", "stored_at", "original_bytes", "stored_bytes", "model_bytes"),
             *("codec", "target", "options", "block_samples", "lossless"),
             *("format", "start_time", "duration_s", "channels", "files", "warnings"),
         ]
@@ -68,6 +81,61 @@ class SegmentSerializer(serializers.Serializer):
     quality = serializers.DictField()
 
 
+class ComparedCodecSerializer(serializers.Serializer):
+    """A codec that refuses the target has only `codec` and `refused`."""
+
+    codec = serializers.CharField()
+    refused = serializers.CharField(allow_null=True)
+    target = serializers.CharField(required=False)
+    stored_bytes = serializers.IntegerField(required=False)
+    model_bytes = serializers.IntegerField(required=False)
+    bit_rate = serializers.FloatField(required=False)
+    ratio = serializers.FloatField(required=False, allow_null=True)
+    correction_share = serializers.FloatField(required=False)
+    worst_block = serializers.DictField(
+        child=serializers.FloatField(allow_null=True), required=False
+    )
+    r_peaks_lost = serializers.IntegerField(required=False)
+    r_peaks_added = serializers.IntegerField(required=False)
+    r_peaks_moved = serializers.IntegerField(required=False)
+    quality = serializers.DictField(required=False)
+
+
+class ComparisonSerializer(serializers.Serializer):
+    """Size and quality of several codecs on one stretch."""
+
+    start_s = serializers.FloatField()
+    duration_s = serializers.FloatField()
+    leads = serializers.ListField(child=serializers.CharField())
+    against = serializers.ChoiceField(["original samples", "decoded samples"])
+    note = serializers.CharField(allow_null=True)
+    ratio_base = serializers.CharField(allow_null=True)
+    base_bytes = serializers.FloatField(allow_null=True)
+    results = ComparedCodecSerializer(many=True)
+
+
+class CodecOptionSerializer(serializers.Serializer):
+    """A choice has `choices`; a number has `minimum` and `maximum`."""
+
+    name = serializers.CharField()
+    help = serializers.CharField()
+    type = serializers.ChoiceField(["choice", "integer", "number"])
+    default = serializers.JSONField()
+    choices = serializers.ListField(child=serializers.CharField(), required=False)
+    minimum = serializers.FloatField(required=False)
+    maximum = serializers.FloatField(required=False)
+
+
+class CodecSerializer(serializers.Serializer):
+    name = serializers.CharField()
+    summary = serializers.CharField()
+    lossless = serializers.BooleanField()
+    default_target = serializers.CharField()
+    accepts_bit_rate = serializers.BooleanField()
+    uses_patient_model = serializers.BooleanField()
+    options = CodecOptionSerializer(many=True)
+
+
 class AuditEventSerializer(serializers.ModelSerializer):
     user = serializers.CharField(source="user.username", allow_null=True)
     site = serializers.CharField(source="site.name", allow_null=True)
@@ -87,6 +155,7 @@ class TallySerializer(serializers.Serializer):
 
 
 class SavingsSerializer(TallySerializer):
+    model_bytes = serializers.IntegerField()
     kept_upload_bytes = serializers.IntegerField()
     by_site = serializers.DictField(child=TallySerializer())
     by_codec = serializers.DictField(child=TallySerializer())

@@ -16,8 +16,13 @@ from rest_framework.views import APIView
 from ecgarchive.api import downloads, reports, segments
 from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import RecordingFilter
-from ecgarchive.api.inputs import SegmentQuerySerializer, SelectionSerializer, UploadSerializer
-from ecgarchive.api.outputs import RecordingSerializer, SegmentSerializer
+from ecgarchive.api.inputs import (
+    CompareQuerySerializer,
+    SegmentQuerySerializer,
+    SelectionSerializer,
+    UploadSerializer,
+)
+from ecgarchive.api.outputs import ComparisonSerializer, RecordingSerializer, SegmentSerializer
 from ecgarchive.archive import access, jobs, reading, uploads
 from ecgarchive.archive.models import Recording
 from ecgarchive.worker.tasks import nudge
@@ -98,3 +103,23 @@ class Original(APIView):
     def get(self, request: Request, id: UUID) -> HttpResponseBase:
         """The uploaded file byte for byte, or a zip of them if several. Lossless only."""
         return downloads.originals(reading.originals(caller(request), id), f"{id}.zip")
+
+
+class Export(APIView):
+    @extend_schema(responses={(200, "application/octet-stream"): OpenApiTypes.BINARY})
+    def get(self, request: Request, id: UUID) -> HttpResponseBase:
+        """The recording as a .ecgz that holds its patient models and decodes with no archive."""
+        pieces = reading.export(caller(request), id)
+        return downloads.download(pieces, "application/octet-stream", f"{id}.ecgz")
+
+
+class Compare(APIView):
+    @extend_schema(parameters=[CompareQuerySerializer], responses=ComparisonSerializer)
+    def get(self, request: Request, id: UUID) -> Response:
+        """Size and quality of several codecs on a stretch of the recording. Nothing is stored."""
+        query = CompareQuerySerializer(data=request.query_params)
+        selection, asked = query.selection(), query.validated_data
+        compared = reading.compare(
+            caller(request), id, selection, asked.get("codecs"), asked.get("target")
+        )
+        return Response(compared.to_json())

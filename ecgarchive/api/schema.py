@@ -1,8 +1,11 @@
 from typing import Any
 
+from drf_spectacular.extensions import OpenApiSerializerFieldExtension
 from drf_spectacular.openapi import AutoSchema
 
 from ecgarchive.api.problems import MEDIA_TYPE
+from ecgarchive.codecs import all_codecs, codec_names
+from ecgarchive.codecs.options import Option
 
 _PROBLEM = {
     "type": "object",
@@ -26,3 +29,34 @@ class SchemaWithProblems(AutoSchema):
                 "content": {MEDIA_TYPE: {"schema": _PROBLEM}},
             }
         return operation
+
+
+class _CodecNames(OpenApiSerializerFieldExtension):
+    target_class = "ecgarchive.api.inputs.CodecField"
+
+    def map_serializer_field(self, auto_schema: AutoSchema, direction: str) -> dict[str, Any]:
+        return {"type": "string", "enum": list(codec_names())}
+
+
+class _CodecOptions(OpenApiSerializerFieldExtension):
+    target_class = "ecgarchive.api.inputs.OptionsField"
+
+    def map_serializer_field(self, auto_schema: AutoSchema, direction: str) -> dict[str, Any]:
+        by_codec = [
+            {
+                "title": codec.name,
+                "type": "object",
+                "properties": {option.name: _option_schema(option) for option in codec.options},
+                "additionalProperties": False,
+            }
+            for codec in all_codecs()
+        ]
+        return {"type": "object", "anyOf": by_codec, "example": {}}
+
+
+def _option_schema(option: Option) -> dict[str, Any]:
+    schema = {"description": option.help, "default": option.default}
+    if option.choices:
+        return {**schema, "type": "string", "enum": list(option.choices)}
+    described = option.describe()
+    return schema | {name: described[name] for name in ("type", "minimum", "maximum")}

@@ -58,6 +58,13 @@ def patients(user: User) -> QuerySet[Patient]:
     return Patient.objects.filter(site__users=user)
 
 
+def patient(user: User, patient_id: UUID) -> Patient:
+    try:
+        return patients(user).get(pk=patient_id)
+    except Patient.DoesNotExist:
+        raise NotFoundError("You have no patient with this id.") from None
+
+
 def audit_events(user: User) -> QuerySet[AuditEvent]:
     require(user, Right.OVERSEE)
     return AuditEvent.objects.filter(site__users=user)

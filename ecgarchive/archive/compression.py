@@ -5,14 +5,15 @@ from collections import deque
 from collections.abc import Sequence
 from pathlib import Path
 
+from django.db import transaction
 from django.db.models import QuerySet
 
-from ecgarchive.archive import jobs
+from ecgarchive.archive import jobs, patient_models
 from ecgarchive.archive.files import checked, scratch_folder, sha256_of
 from ecgarchive.archive.models import Blob, Recording, Status, UploadedFile
 from ecgarchive.archive.store import StoredObject, blob_store
 from ecgarchive.archive.text import storable
-from ecgarchive.container import Container, make_plan, verify
+from ecgarchive.container import Container, FetchModel, make_plan, verify
 from ecgarchive.errors import EcgArchiveError, VerificationError
 from ecgarchive.formats import open_recording, original_files, pack
 from ecgarchive.service.logs import describe
@@ -27,11 +28,14 @@ def run(job_id: int) -> None:
     if held is None:
         return
     # Each attempt has a key of its own, so none can overwrite or remove another's blob.
-    name = f"{held.recording_id.hex}-{held.token.hex[:16]}"
+    attempt = held.token.hex[:16]
+    name = f"{held.recording_id.hex}-{attempt}"
     key = f"recordings/{name[:2]}/{name[2:4]}/{name}.ecgz"
+    models = patient_models.Attempt(attempt)
     try:
         with jobs.heartbeat(held):
-            blob = _write_and_prove(Recording.objects.get(pk=held.recording_id), key)
+            recording = Recording.objects.get(pk=held.recording_id)
+            blob = _write_and_prove(recording, key, models)
     except EcgArchiveError as error:
         log.warning("Recording %s failed: %s.", held.recording_id, describe(error))
         jobs.fail(held, storable(str(error)))
@@ -39,12 +43,17 @@ def run(job_id: int) -> None:
         log.exception("Attempt %s on recording %s broke off.", held.attempt, held.recording_id)
         jobs.try_later(held, f"The worker met an error ({describe(error)}); its log has more.")
     else:
-        # If this raises, the commit may still have gone through, so the blob must stay.
-        if jobs.finish(held, blob):
+        # If this raises, the commit may still have gone through, so the objects must stay.
+        with transaction.atomic():
+            if is_stored := jobs.finish(held, blob):
+                models.register(recording)
+        if is_stored:
             log.info("Recording %s is stored in %s bytes.", held.recording_id, blob.n_bytes)
+            models.discard_unregistered()
             drop_proven_uploads(UploadedFile.objects.filter(recording=held.recording_id))
             return
     blob_store().delete(key)
+    models.discard_unregistered()
 
 
 def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
@@ -54,7 +63,7 @@ def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
         UploadedFile.objects.filter(pk=file.pk).update(kept=False)
 
 
-def _write_and_prove(recording: Recording, key: str) -> Blob:
+def _write_and_prove(recording: Recording, key: str, models: patient_models.Attempt) -> Blob:
     files = list(recording.files.all())
     with (
         scratch_folder() as inputs,
@@ -70,13 +79,14 @@ def _write_and_prove(recording: Recording, key: str) -> Blob:
             recording.block_samples,
             recording.options,
         )
+        plan = models.share(recording, opened.source, plan)
         packed = outputs / "packed.ecgz"
         with packed.open("wb") as sink:
             pack(opened, sink, plan, keep_report=True)
         blob = Blob(key=key, n_bytes=packed.stat().st_size, sha256=sha256_of(packed))
         with packed.open("rb") as content:
             blob_store().put(key, content)
-        _prove(blob, opened.source, files if recording.lossless else None)
+        _prove(blob, opened.source, files if recording.lossless else None, models.read_back())
     return blob
 
 
@@ -88,11 +98,13 @@ def _fetch(file: UploadedFile, folder: Path) -> Path:
     return path
 
 
-def _prove(blob: Blob, uploaded: Source, promised: Sequence[UploadedFile] | None) -> None:
+def _prove(
+    blob: Blob, uploaded: Source, promised: Sequence[UploadedFile] | None, fetch_model: FetchModel
+) -> None:
     """Check what the store gives back, as a reader will get it, against the upload."""
     stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
     deque(checked(stored.pieces(), blob.sha256, "The blob read back from the store"), maxlen=0)
-    with Container(stored) as container:
+    with Container(stored, fetch_model) as container:
         verify(container, uploaded)
         if promised is None:
             return

@@ -111,6 +111,7 @@ class Recording(models.Model):
 
     original_bytes = models.BigIntegerField()
     blob = models.OneToOneField(Blob, models.PROTECT, null=True, related_name="recording")
+    model_bytes = models.BigIntegerField(default=0)  # of the patient models first stored for it
 
     class Meta:
         constraints = [
@@ -123,6 +124,55 @@ class Recording(models.Model):
 
     def __str__(self) -> str:
         return f"recording {self.pk}"
+
+    @property
+    def stored_bytes(self) -> int | None:
+        """What storing it added to the blob store, so that recordings add up to the store."""
+        return self.blob.n_bytes + self.model_bytes if self.blob else None
+
+
+class PatientModel(models.Model):
+    """One version of what a codec learnt about a patient's lead; see `archive.patient_models`.
+
+    Rows of one patient share a blob if their bytes are equal. Rows of two patients never do.
+    """
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4)
+    patient = models.ForeignKey(Patient, models.PROTECT, related_name="patient_models")
+    slot = models.CharField(max_length=64)  # SHA-256 of its key in `container.model_slots`
+    version = models.PositiveIntegerField()  # new recordings try the slot's highest
+    codec = models.CharField(max_length=40)
+    options = models.JSONField(default=dict)
+    lead = models.TextField()
+    sampling_rate = models.FloatField()
+    blob = models.ForeignKey(Blob, models.PROTECT, related_name="patient_models")
+    # It derives from that recording's samples, and is counted in that recording's size.
+    trained_on = models.ForeignKey(Recording, models.PROTECT, related_name="trained_models")
+    recordings: "models.ManyToManyField[Recording, ModelUse]" = models.ManyToManyField(
+        Recording, through="ModelUse", related_name="patient_models"
+    )
+    created_at = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["patient", "slot", "version"], name="one_version")
+        ]
+
+    def __str__(self) -> str:
+        return f"patient model {self.pk}"
+
+
+class ModelUse(models.Model):
+    """A recording's blob cannot be decoded without this model."""
+
+    recording = models.ForeignKey(Recording, models.CASCADE, related_name="+", db_index=False)
+    model = models.ForeignKey(PatientModel, models.PROTECT, related_name="+")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["recording", "model"], name="one_use")]
+
+    def __str__(self) -> str:
+        return f"model use {self.pk}"
 
 
 class UploadedFile(models.Model):
@@ -182,6 +232,8 @@ class AuditEvent(models.Model):
         READ_SEGMENT = "read_segment"
         READ_QUALITY = "read_quality"
         READ_ORIGINAL = "read_original"
+        EXPORT = "export"
+        COMPARE = "compare"
 
     at = models.DateTimeField(default=timezone.now)
     user = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")

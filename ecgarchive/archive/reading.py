@@ -1,19 +1,27 @@
-"""Reading a stored recording: a segment, its quality, or the uploaded files. All are audited."""
+"""Reading a stored recording: in part, whole, or to compare codecs. Every read is audited."""
 
+import math
+import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from uuid import UUID
 
-from ecgarchive.archive import access, audit
+from django.conf import settings
+
+from ecgarchive import comparison
+from ecgarchive.archive import access, audit, patient_models
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked
-from ecgarchive.archive.models import Recording, Status, User
+from ecgarchive.archive.models import Blob, Recording, Status, User
 from ecgarchive.archive.store import StoredObject, blob_store
-from ecgarchive.container import Container
+from ecgarchive.container import Container, export_container
 from ecgarchive.errors import SelectionError
 from ecgarchive.formats import original_files
 from ecgarchive.quality.report import QualityReport
 from ecgarchive.source import Excerpt, duration_s
+
+_PIECE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -82,8 +90,56 @@ def originals(user: User, recording_id: UUID) -> list[Original]:
     ]
 
 
+def export(user: User, recording_id: UUID) -> Iterator[bytes]:
+    """The pieces of a .ecgz that holds its patient models. Damage raises before the last one."""
+    recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
+    container, blob = _open(recording), _blob_of(recording)
+    audit.record(user, audit.Action.EXPORT, recording)
+    if container.model_hashes:
+        return _with_models(container)
+    pieces = StoredObject(blob_store(), blob.key, blob.n_bytes).pieces()
+    return checked(pieces, blob.sha256, f"The blob {blob.key}")
+
+
+def compare(
+    user: User,
+    recording_id: UUID,
+    selection: Selection,
+    codecs: Sequence[str] | None = None,
+    target: str | None = None,
+) -> comparison.Comparison:
+    """It takes the right to read samples, because figures on a short stretch give them away."""
+    recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
+    if selection.length_s is None:
+        selection = replace(selection, length_s=comparison.DEFAULT_STRETCH_S)
+    found = _select(recording, selection)
+    n_samples, limit = sum(found.source.lengths), settings.MAX_COMPARE_SAMPLES
+    if n_samples > limit:
+        fits_s = limit / sum(channel.sampling_rate for channel in found.source.channels)
+        raise SelectionError(
+            f"That is {n_samples:,} samples, and a comparison takes at most {limit:,}. Ask for "
+            f"fewer leads, or a duration of at most {math.floor(10 * fits_s) / 10:g} s."
+        )
+    compared = comparison.compare(found.source, codecs, target)
+    _audit(user, audit.Action.COMPARE, found)
+    return compared
+
+
+def _with_models(container: Container) -> Iterator[bytes]:
+    with tempfile.TemporaryFile(dir=settings.HOME.scratch) as spool:
+        export_container(container, spool)
+        spool.seek(0)
+        yield from iter(partial(spool.read, _PIECE_BYTES), b"")
+
+
 def _open(recording: Recording) -> Container:
     """A container over the store holds no resource, so it may outlive the request's view."""
+    blob = _blob_of(recording)
+    stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
+    return Container(stored, patient_models.fetcher(recording))
+
+
+def _blob_of(recording: Recording) -> Blob:
     blob = recording.blob
     if recording.status != Status.STORED or blob is None:
         way_out = (
@@ -92,7 +148,7 @@ def _open(recording: Recording) -> Container:
             else "ask again once it is stored"
         )
         raise ConflictError(f"The recording's status is {recording.status}; {way_out}.")
-    return Container(StoredObject(blob_store(), blob.key, blob.n_bytes))
+    return blob
 
 
 def _select(recording: Recording, selection: Selection) -> Segment:

@@ -32,10 +32,14 @@ class Tally:
 
 @dataclass(frozen=True)
 class Savings(Tally):
-    """Tallies cover stored recordings; `kept_upload_bytes` is uploads not dropped yet."""
+    """Tallies cover stored recordings; `kept_upload_bytes` is uploads not dropped yet.
+
+    `model_bytes` is the part of `stored_bytes` that is patient models, each counted once.
+    """
 
     by_site: Mapping[str, Tally]
     by_codec: Mapping[str, Tally]
+    model_bytes: int
     kept_upload_bytes: int
 
 
@@ -47,17 +51,21 @@ def tally(recordings: QuerySet[Recording]) -> Savings:
         recordings.filter(status=Status.STORED)
         .order_by()
         .values_list("patient__site__name", "codec")
-        .annotate(Count("pk"), Sum("original_bytes"), Sum("blob__n_bytes"))
+        .annotate(Count("pk"), Sum("original_bytes"), Sum("blob__n_bytes"), Sum("model_bytes"))
     )
     by_site: dict[str, Tally] = {}
     by_codec: dict[str, Tally] = {}
-    for site, codec, *sums in groups:
-        by_site[site] = by_site.get(site, _NOTHING) + Tally(*sums)
-        by_codec[codec] = by_codec.get(codec, _NOTHING) + Tally(*sums)
+    model_bytes = 0
+    for site, codec, count, original_bytes, of_blobs, of_models in groups:
+        group = Tally(count, original_bytes, of_blobs + of_models)
+        model_bytes += of_models
+        by_site[site] = by_site.get(site, _NOTHING) + group
+        by_codec[codec] = by_codec.get(codec, _NOTHING) + group
     kept = UploadedFile.objects.filter(kept=True, recording__in=recordings)
     return Savings(
         **asdict(sum(by_site.values(), _NOTHING)),
         by_site=by_site,
         by_codec=by_codec,
+        model_bytes=model_bytes,
         kept_upload_bytes=kept.aggregate(n_bytes=Sum("n_bytes", default=0))["n_bytes"],
     )

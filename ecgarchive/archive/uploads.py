@@ -17,7 +17,8 @@ from ecgarchive.archive.files import scratch_folder, sha256_of
 from ecgarchive.archive.models import Job, Patient, Recording, Site, UploadedFile, User
 from ecgarchive.archive.store import blob_store
 from ecgarchive.archive.text import storable
-from ecgarchive.container import make_plan
+from ecgarchive.container import Container, Plan, make_plan
+from ecgarchive.errors import CodecError, FormatError
 from ecgarchive.formats import open_recording
 from ecgarchive.source import duration_s
 
@@ -127,6 +128,12 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
     with open_recording(paths, strict=True, **hints) as opened:
         source = opened.source
         plan = make_plan(source, upload.codec, upload.target, upload.block_samples, upload.options)
+        _refuse_second_loss(plan)
+        if isinstance(source, Container) and source.model_hashes:
+            raise FormatError(
+                "This .ecgz needs patient models that it does not hold. Fetch the recording from "
+                "its archive's export/ route, and upload that."
+            )
         start = source.start_time
         return Recording(
             hints=hints,
@@ -150,6 +157,18 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
             recorded_at=start and start.replace(tzinfo=start.tzinfo or UTC),
             warnings=[storable(warning) for warning in opened.warnings],
         )
+
+
+def _refuse_second_loss(plan: Plan) -> None:
+    """The errors would add up, and the report would show only the second."""
+    for track in plan.header.tracks:
+        for channel in (plan.header.channels[index] for index in track.channels):
+            if channel.lossy and not track.codec.lossless:
+                raise CodecError(
+                    f"Lead {channel.label!r} has been through lossy compression already "
+                    f"({channel.lossy}), so no target could be guaranteed against what was "
+                    "recorded. Upload the original, or use the lossless codec."
+                )
 
 
 def _file_row(recording: Recording, index: int, path: Path) -> UploadedFile:

@@ -1,4 +1,4 @@
-"""The commands that work on files: compress, decompress and info."""
+"""The commands that work on files: compress, decompress, info and compare."""
 
 import json
 import warnings
@@ -24,7 +24,7 @@ Unit = Annotated[str | None, Option(help="nV, uV, mV or V, if IN states no known
 
 
 def register(app: typer.Typer) -> None:
-    for command in (compress, decompress, info):
+    for command in (compress, decompress, info, compare):
         app.command()(command)
 
 
@@ -112,6 +112,31 @@ def info(
     _show(facts if as_json else reports.description_lines(facts))
 
 
+def compare(
+    path: Input,
+    codecs: Annotated[str, Option(help="Names, with commas. Default: all.")] = "",
+    target: Annotated[str | None, Option(help="One for all. Default: each codec's own.")] = None,
+    start: Annotated[float | None, Option(help="Seconds from the first sample.")] = None,
+    duration: Annotated[float | None, Option(help="Seconds to compare on. Default: 60.")] = None,
+    leads: Leads = None,
+    format: InputFormat = None,
+    sampling_rate: SamplingRate = None,
+    unit: Unit = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show the size and quality of several codecs on a stretch of a recording."""
+    from ecgarchive import comparison
+    from ecgarchive.cli.comparison_table import comparison_lines
+    from ecgarchive.source import Excerpt
+
+    length_s = comparison.DEFAULT_STRETCH_S if duration is None else duration
+    with _open(path, format, sampling_rate, unit) as opened, progress_bars() as stages:
+        stretch = Excerpt(opened.source, start, length_s, _lead_list(leads, opened))
+        compared = comparison.compare(stretch, _names(codecs), target, stages("Comparing"))
+        facts = compared.to_json()
+    _show(facts if as_json else comparison_lines(facts))
+
+
 def _open(
     path: Path, format: str | None, sampling_rate: float | None = None, unit: str | None = None
 ) -> "Opened":
@@ -135,7 +160,11 @@ def _lead_list(leads: str | None, opened: "Opened") -> list[str] | None:
         return None
     if any(channel.label == leads for channel in opened.source.channels):
         return [leads]  # a label may itself hold a comma
-    return [lead.strip() for lead in leads.split(",") if lead.strip()]
+    return _names(leads)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _options(pairs: Iterable[str]) -> dict[str, str]:

@@ -57,6 +57,22 @@ def _quality_lines(quality: Facts) -> Iterator[str]:
             known = [name for name in _SHOWN_METRICS if worst.get(name) is not None]
             figures = ", ".join(f"{name} {worst[name]:.4g}" for name in known)
             yield f"  {lead['label']}, worst block: {figures}"
+            yield from _beat_lines(lead["whole_lead"])
+
+
+def _beat_lines(lead: Facts) -> Iterator[str]:
+    def shown(name: str) -> str:
+        return "unknown" if lead[name] is None else f"{lead[name]:.4g}"
+
+    yield (
+        f"    {lead['beats']:,} beats; R peaks: {lead['r_peaks_lost']:,} lost, "
+        f"{lead['r_peaks_added']:,} added, {lead['r_peaks_moved']:,} moved"
+    )
+    if lead["beats"]:
+        yield (
+            f"    NMAE {shown('nmae_mean')} % (worst beat {shown('nmae_max')} %); RMS error "
+            f"{shown('rms_qrs_uv')} µV in the QRS, {shown('rms_outside_qrs_uv')} µV outside"
+        )
 
 
 def description(opened: Opened) -> Facts:

@@ -1,9 +1,12 @@
+import io
 from dataclasses import replace
 from datetime import datetime
 
 import pytest
+from django.core.management import call_command
 
 from ecgarchive.archive.models import AuditEvent
+from ecgarchive.codecs import all_codecs
 from tests.hospital import refusal
 
 
@@ -59,5 +62,22 @@ def test_uploads_and_reads_are_audited_for_good(hospital):
         AuditEvent.objects.first().delete()
 
 
-def test_codecs_are_listed(hospital):
-    assert {"lossless", "spiht"} <= {codec["name"] for codec in hospital.get("codecs/").json()}
+def test_the_route_and_the_schema_list_every_option_of_every_codec(hospital):
+    listed = hospital.get("codecs/").json()
+    schemas = hospital.get("schema/").json()["components"]["schemas"]
+    published = schemas["UploadRequest"]["properties"]["options"]["anyOf"]
+    for codec, row, schema in zip(all_codecs(), listed, published, strict=True):
+        assert codec.name == row["name"] == schema["title"]
+        assert set(row) == set(schemas["Codec"]["properties"])
+        defaults = {option.name: option.default for option in codec.options}
+        assert defaults == {option["name"]: option["default"] for option in row["options"]}
+        assert defaults == {name: each["default"] for name, each in schema["properties"].items()}
+        for option, described in zip(codec.options, row["options"], strict=True):
+            assert set(described) <= set(schemas["CodecOption"]["properties"])
+            each = schema["properties"][option.name]
+            allowed = each.get("enum") or [each["minimum"], each["maximum"]]
+            assert [option.parse(value) for value in allowed] == allowed
+
+
+def test_the_schema_is_valid_openapi():
+    call_command("spectacular", validate=True, fail_on_warn=True, stdout=io.StringIO())

@@ -101,3 +101,26 @@ def test_a_terminal_sees_progress_bars(run, monkeypatch):
     status, _, err = run("compress r -o r.ecgz")
     assert status == 0
     assert "Compressing" in err
+
+
+def test_the_summary_shows_the_beat_measures(run):
+    line = "compress r.hea -o r.ecgz --codec spiht"
+    lead = json.loads(run(line + " --json")[1])["quality"]["leads"][0]["whole_lead"]
+    out = run(line)[1]
+    assert f"{lead['beats']} beats; R peaks: {lead['r_peaks_lost']} lost" in out
+    assert f"NMAE {lead['nmae_mean']:.4g} %" in out
+
+
+def test_compare_prints_a_row_for_each_codec(run):
+    line = "compare r.hea --codecs lossless,spiht --target bit_rate=500 --start 10 --leads 0"
+    facts = json.loads(run(line + " --json")[1])
+    status, out, _ = run(line)
+    refused, coded = out.splitlines()[2:4]
+    assert (status, facts["duration_s"]) == (0, 20)
+    assert refused == f"lossless  refused: {facts['results'][0]['refused']}"
+    assert coded.split()[:3] == [
+        "spiht",
+        "bit_rate=500",
+        f"{facts['results'][1]['stored_bytes']:,}",
+    ]
+    assert "ADC bits" in out

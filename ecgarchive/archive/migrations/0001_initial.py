@@ -89,6 +89,54 @@ class Migration(migrations.Migration):
             ],
         ),
         migrations.CreateModel(
+            name="PatientModel",
+            fields=[
+                ("id", models.UUIDField(default=uuid.uuid4, primary_key=True, serialize=False)),
+                ("slot", models.CharField(max_length=64)),
+                ("version", models.PositiveIntegerField()),
+                ("codec", models.CharField(max_length=40)),
+                ("options", models.JSONField(default=dict)),
+                ("lead", models.TextField()),
+                ("sampling_rate", models.FloatField()),
+                ("created_at", models.DateTimeField(default=django.utils.timezone.now)),
+                (
+                    "blob",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="patient_models",
+                        to="archive.blob",
+                    ),
+                ),
+                (
+                    "patient",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="patient_models",
+                        to="archive.patient",
+                    ),
+                ),
+            ],
+        ),
+        migrations.CreateModel(
+            name="ModelUse",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                (
+                    "model",
+                    models.ForeignKey(
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to="archive.patientmodel",
+                    ),
+                ),
+            ],
+        ),
+        migrations.CreateModel(
             name="Recording",
             fields=[
                 ("id", models.UUIDField(default=uuid.uuid4, primary_key=True, serialize=False)),
@@ -126,6 +174,7 @@ class Migration(migrations.Migration):
                 ("recorded_at", models.DateTimeField(db_index=True, null=True)),
                 ("warnings", models.JSONField(default=list)),
                 ("original_bytes", models.BigIntegerField()),
+                ("model_bytes", models.BigIntegerField(default=0)),
                 (
                     "blob",
                     models.OneToOneField(
@@ -148,6 +197,32 @@ class Migration(migrations.Migration):
                     models.ManyToManyField(related_name="uploads", to=settings.AUTH_USER_MODEL),
                 ),
             ],
+        ),
+        migrations.AddField(
+            model_name="patientmodel",
+            name="recordings",
+            field=models.ManyToManyField(
+                related_name="patient_models", through="archive.ModelUse", to="archive.recording"
+            ),
+        ),
+        migrations.AddField(
+            model_name="patientmodel",
+            name="trained_on",
+            field=models.ForeignKey(
+                on_delete=django.db.models.deletion.PROTECT,
+                related_name="trained_models",
+                to="archive.recording",
+            ),
+        ),
+        migrations.AddField(
+            model_name="modeluse",
+            name="recording",
+            field=models.ForeignKey(
+                db_index=False,
+                on_delete=django.db.models.deletion.CASCADE,
+                related_name="+",
+                to="archive.recording",
+            ),
         ),
         migrations.CreateModel(
             name="Job",
@@ -220,6 +295,8 @@ class Migration(migrations.Migration):
                             ("read_segment", "Read Segment"),
                             ("read_quality", "Read Quality"),
                             ("read_original", "Read Original"),
+                            ("export", "Export"),
+                            ("compare", "Compare"),
                         ],
                         max_length=32,
                     ),
@@ -318,6 +395,16 @@ class Migration(migrations.Migration):
                 condition=models.Q(("blob", None), ("status", "stored"), _negated=True),
                 name="stored_has_a_blob",
             ),
+        ),
+        migrations.AddConstraint(
+            model_name="patientmodel",
+            constraint=models.UniqueConstraint(
+                fields=("patient", "slot", "version"), name="one_version"
+            ),
+        ),
+        migrations.AddConstraint(
+            model_name="modeluse",
+            constraint=models.UniqueConstraint(fields=("recording", "model"), name="one_use"),
         ),
         migrations.AddIndex(
             model_name="job",

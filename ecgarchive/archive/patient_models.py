@@ -1,0 +1,171 @@
+"""Patient models: choosing and storing them for a job, and fetching them for a read.
+
+A worker writes new models under keys of its attempt's own, as it does the blob, and their rows
+appear in the transaction that makes the recording `stored`. So a row always has a proven object,
+and no attempt can overwrite or remove what another relies on.
+"""
+
+import hashlib
+import io
+import logging
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import lru_cache
+from uuid import UUID
+
+from django.db.models import Max, OuterRef, Prefetch, QuerySet, Subquery
+
+from ecgarchive.archive import access
+from ecgarchive.archive.files import checked
+from ecgarchive.archive.models import Blob, ModelUse, Patient, PatientModel, Recording, User
+from ecgarchive.archive.store import StoredObject, blob_store
+from ecgarchive.archive.text import storable
+from ecgarchive.codecs import get_codec
+from ecgarchive.container import FetchModel, Plan, model_hash, model_slots, share_models
+from ecgarchive.errors import DamagedError
+from ecgarchive.source import Source
+
+log = logging.getLogger(__name__)
+
+_CACHED_MODELS = 1024
+
+
+@dataclass(frozen=True)
+class _Need:
+    slot: str
+    lead: str
+    sampling_rate: float
+    sha256: str
+
+
+class Attempt:
+    """The models that one attempt at a recording needs."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._needs: list[_Need] = []
+        self._blobs: dict[str, Blob] = {}  # by hash; one that this attempt wrote has no row yet
+
+    def share(self, recording: Recording, source: Source, plan: Plan) -> Plan:
+        """The plan with the patient's models, or new ones. All are in the store on return."""
+        slots = {
+            channel: hashlib.sha256(key.encode()).hexdigest()
+            for channel, key in model_slots(plan).items()
+        }
+        if not slots:
+            return plan
+        latest = _latest(recording.patient_id, slots.values())
+        current = {channel: latest[slot] for channel, slot in slots.items() if slot in latest}
+        plan = share_models(source, plan, current)
+        for channel, model in plan.shared_models.items():
+            lead, sha256 = source.channels[channel], model_hash(model)
+            self._needs.append(
+                _Need(slots[channel], storable(lead.label), float(lead.sampling_rate), sha256)
+            )
+            if sha256 not in self._blobs:
+                self._keep(recording.patient_id, sha256, model)
+        return plan
+
+    def _keep(self, patient_id: UUID, sha256: str, model: bytes) -> None:
+        if known := _stored_for(patient_id, sha256):
+            self._blobs[sha256] = known
+            return
+        key = f"models/{patient_id.hex[:2]}/{patient_id.hex}/{sha256}-{self._name}"
+        self._blobs[sha256] = Blob(key=key, n_bytes=len(model), sha256=sha256)
+        blob_store().put(key, io.BytesIO(model))
+
+    def read_back(self) -> FetchModel:
+        """Fetches from the store itself: a cached copy would prove nothing."""
+        return _fetcher(list(self._blobs.values()), _read)
+
+    def register(self, recording: Recording) -> None:
+        """Give the models their rows. Call it in the transaction that stores the recording."""
+        if not self._needs:
+            return
+        # One worker at a time numbers a patient's versions. SQLite has its write lock already.
+        Patient.objects.select_for_update(no_key=True).get(pk=recording.patient_id)
+        new_bytes = 0
+        for need in self._needs:
+            blob = _stored_for(recording.patient_id, need.sha256) or self._blobs[need.sha256]
+            if blob.pk is None:
+                blob.save()
+                new_bytes += blob.n_bytes
+            ModelUse.objects.create(recording=recording, model=_version(recording, need, blob))
+        Recording.objects.filter(pk=recording.pk).update(model_bytes=new_bytes)
+
+    def discard_unregistered(self) -> None:
+        """Remove what a failed attempt wrote, or what another worker registered first."""
+        for blob in self._blobs.values():
+            if blob.pk is None:
+                blob_store().delete(blob.key)
+
+
+def of_patient(user: User, patient_id: UUID) -> QuerySet[PatientModel]:
+    """Each model, with the recordings that use it among those that the user may see."""
+    visible = access.recordings(user).only("pk").order_by("stored_at", "pk")
+    return (
+        access.patient(user, patient_id)
+        .patient_models.select_related("blob")
+        .prefetch_related(Prefetch("recordings", visible))
+        .order_by("codec", "lead", "sampling_rate", "slot", "version")
+    )
+
+
+def fetcher(recording: Recording) -> FetchModel | None:
+    """One query, made now, because decoding runs in threads and may outlive the view."""
+    if not get_codec(recording.codec).trains:
+        return None
+    return _fetcher(list(Blob.objects.filter(patient_models__recordings=recording)), _read_cached)
+
+
+def _fetcher(blobs: Collection[Blob], read: Callable[[str, int, str], bytes]) -> FetchModel:
+    def fetch(hash_prefix: str) -> bytes:
+        for blob in blobs:
+            if blob.sha256.startswith(hash_prefix):
+                return read(blob.key, blob.n_bytes, blob.sha256)
+        raise DamagedError(
+            f"The database does not list patient model {hash_prefix} for this recording; restore "
+            "it from a backup."
+        )
+
+    return fetch
+
+
+def _read(key: str, n_bytes: int, sha256: str) -> bytes:
+    pieces = StoredObject(blob_store(), key, n_bytes).pieces()
+    return b"".join(checked(pieces, sha256, f"The patient model {key}"))
+
+
+_read_cached = lru_cache(maxsize=_CACHED_MODELS)(_read)
+
+
+def _latest(patient_id: UUID, slots: Collection[str]) -> dict[str, bytes]:
+    """The highest version in each slot. A damaged one is left out, so that a new one is trained."""
+    own = PatientModel.objects.filter(patient=patient_id)
+    highest = own.filter(slot=OuterRef("slot")).order_by("-version").values("version")[:1]
+    found = {}
+    for row in own.filter(slot__in=slots, version=Subquery(highest)).select_related("blob"):
+        try:
+            found[row.slot] = _read(row.blob.key, row.blob.n_bytes, row.blob.sha256)
+        except DamagedError:
+            log.error("Patient model %s is damaged; restore it from a backup.", row.blob.key)
+    return found
+
+
+def _stored_for(patient_id: UUID, sha256: str) -> Blob | None:
+    return Blob.objects.filter(patient_models__patient=patient_id, sha256=sha256).first()
+
+
+def _version(recording: Recording, need: _Need, blob: Blob) -> PatientModel:
+    versions = PatientModel.objects.filter(patient=recording.patient_id, slot=need.slot)
+    return versions.filter(blob=blob).first() or PatientModel.objects.create(
+        patient_id=recording.patient_id,
+        slot=need.slot,
+        version=versions.aggregate(last=Max("version", default=0))["last"] + 1,
+        codec=recording.codec,
+        options=recording.options,
+        lead=need.lead,
+        sampling_rate=need.sampling_rate,
+        blob=blob,
+        trained_on=recording,
+    )

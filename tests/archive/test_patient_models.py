@@ -1,0 +1,248 @@
+"""Patient models. A toy codec makes it plain when a model pays; the real ones run at the end."""
+
+import errno
+import hashlib
+import io
+import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pytest
+from django.db import connection
+from django.db.models import ProtectedError
+from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
+
+import ecgarchive
+from ecgarchive import codecs
+from ecgarchive.archive import compression, jobs, patient_models
+from ecgarchive.archive.models import Blob, Job, ModelUse, PatientModel
+from ecgarchive.archive.store import FolderStore
+from ecgarchive.codecs.base import ChunkCodec
+from ecgarchive.synthetic import synthetic_ecg
+from tests.hospital import refusal
+
+PERIOD = 100
+LEADS = ("V1", "V2", "V3", "V4", "V5", "V6", "I", "II", "III", "aVR", "aVL", "aVF")
+
+
+class Repeater(ChunkCodec):
+    """Its model is a lead's first period, and it decodes to that over and over."""
+
+    name, summary, default_target, trains = "repeater", "", "peak_uv=10", True
+
+    def train(self, window, setup):
+        return [lead[:PERIOD].astype("<i2").tobytes() for lead in window.samples]
+
+    def encode_chunk(self, chunk, setup):
+        return b""
+
+    def decode(self, chunk, setup):
+        places = (chunk.start + np.arange(chunk.n_samples)) % PERIOD
+        return np.array([np.frombuffer(model, "<i2")[places] for model in setup.models], np.int32)
+
+
+@pytest.fixture
+def send(hospital, monkeypatch):
+    """Uploads a new recording, in which each lead repeats the noise of the seed given for it."""
+    load, toy, serial = codecs._load, Repeater(), itertools.count()
+    monkeypatch.setitem(codecs._REGISTRY, toy.name, (100, ""))
+    monkeypatch.setattr(codecs, "_load", lambda name: toy if name == toy.name else load(name))
+
+    def send(*seeds, wait=True, **fields):
+        periods = [np.random.default_rng(seed).integers(-900, 900, PERIOD) for seed in seeds]
+        leads = [
+            replace(hospital.signal.channels[0], label=label, samples=np.tile(period, 25))
+            for label, period in zip(LEADS, periods, strict=False)
+        ]
+        files = hospital.wfdb_files(ecgarchive.Recording(leads), f"r{next(serial)}")
+        return (hospital.stored if wait else hospital.accepted)(files, codec=toy.name, **fields)
+
+    return send
+
+
+def models_of(hospital, route):
+    patient_id = hospital.get(route).json()["patient_id"]
+    return hospital.get(f"patients/{patient_id}/models/").json()["results"]
+
+
+def users(model):
+    return [f"recordings/{id}/" for id in model["recordings"]]
+
+
+def assert_all_adds_up(hospital):
+    def n_bytes(kind):
+        return sum(path.stat().st_size for path in hospital.objects(kind))
+
+    savings = hospital.get("savings/", "admin").json()
+    listed = hospital.get("recordings/").json()["results"]
+    assert savings["model_bytes"] == n_bytes("models")
+    assert savings["stored_bytes"] == n_bytes("models") + n_bytes("recordings")
+    assert savings["stored_bytes"] == sum(each["stored_bytes"] or 0 for each in listed)
+
+
+def assert_export_decodes_alone(hospital, route):
+    exported = hospital.get(route + "export/").getvalue()
+    served = hospital.get(route + "segment/").json()["channels"]
+    with CaptureQueriesContext(connection) as queries:
+        decoded = ecgarchive.decompress(exported)
+    assert not queries
+    assert [lead.samples.tolist() for lead in decoded.channels] == [c["samples"] for c in served]
+
+
+def test_a_model_is_stored_once_and_versioned_when_it_stops_paying(hospital, send):
+    first, second, changed, latest = send(1), send(1), send(2), send(2)
+    old, new = models_of(hospital, first)
+    assert (old["version"], users(old)) == (1, [first, second])
+    assert (new["version"], users(new)) == (2, [changed, latest])
+    assert (old["codec"], old["lead"], old["sampling_rate"]) == ("repeater", "V1", 250)
+    assert (old["n_bytes"], old["trained_on"]) == (2 * PERIOD, old["recordings"][0])
+    on_disk = [hashlib.sha256(path.read_bytes()).hexdigest() for path in hospital.objects("models")]
+    assert on_disk == sorted([old["sha256"], new["sha256"]])
+    charged = [hospital.get(route).json()["model_bytes"] for route in (first, second)]
+    assert charged == [2 * PERIOD, 0]
+    assert_all_adds_up(hospital)
+    assert_export_decodes_alone(hospital, first)
+
+
+def test_the_latest_version_is_kept_in_place_of_one_no_better(hospital, send, monkeypatch):
+    send(1), send(2)
+    train = Repeater.train
+    monkeypatch.setattr(Repeater, "train", lambda *args: [m + b"\0\0" for m in train(*args)])
+    route = send(2)
+    assert [len(model["recordings"]) for model in models_of(hospital, route)] == [1, 2]
+
+
+def test_equal_bytes_are_shared_within_a_patient_and_never_between_two(hospital, send):
+    one, other = send(1, 1), send(1, 1, patient="MRN-2")
+    assert [users(model) for model in models_of(hospital, one)] == [[one], [one]]
+    assert len(hospital.objects("models")) == 2
+    assert_all_adds_up(hospital)
+    (hospital.blobs / PatientModel.objects.filter(patient__number="MRN-1")[0].blob.key).unlink()
+    assert "missing" in refusal(hospital.get(one + "export/"), 500)
+    assert_export_decodes_alone(hospital, other)
+
+
+def test_a_model_that_a_blob_needs_cannot_be_deleted(hospital, send):
+    send(1)
+    model = PatientModel.objects.get()
+    for doomed in (model, PatientModel.objects.all(), model.blob, model.patient, model.trained_on):
+        with pytest.raises(ProtectedError):
+            doomed.delete()
+
+
+def test_a_read_costs_one_query_for_all_leads_and_then_no_store_reads(hospital, send, monkeypatch):
+    route, plain, keys, read = send(*range(12)), hospital.stored(), [], FolderStore.read
+    monkeypatch.setattr(FolderStore, "read", lambda *args: keys.append(args[1]) or read(*args))
+
+    def cost(route):
+        keys.clear()
+        with CaptureQueriesContext(connection) as queries:
+            assert hospital.get(route + "segment/").status_code == 200
+        return len(queries), sum(key.startswith("models/") for key in keys)
+
+    n_queries, _ = cost(plain)
+    assert [cost(route), cost(route)] == [(n_queries + 1, 12), (n_queries + 1, 0)]
+
+
+def test_a_model_that_the_store_alters_fails_the_job(hospital, send, monkeypatch):
+    route, put = send(1, wait=False), FolderStore.put
+
+    def put_badly(store, key, content):
+        put(store, key, io.BytesIO(content.read()[::-1]) if "models/" in key else content)
+
+    monkeypatch.setattr(FolderStore, "put", put_badly)
+    hospital.work()
+    assert hospital.status(route) == "failed"
+    assert "patient model" in hospital.get(route).json()["error"]
+    assert hospital.objects() == hospital.objects("uploads") != []
+    assert not PatientModel.objects.exists()
+
+
+def test_a_lost_model_is_not_relied_on_even_if_it_is_cached(hospital, send):
+    assert hospital.get(send(1) + "segment/").status_code == 200
+    hospital.objects("models")[0].unlink()
+    same = send(1, wait=False)
+    hospital.work()
+    assert hospital.status(same) == "failed"
+    assert_export_decodes_alone(hospital, send(2))
+
+
+def test_a_model_without_its_row_is_reported(hospital, send):
+    route = send(1)
+    ModelUse.objects.all().delete()
+    assert "does not list patient model" in refusal(hospital.get(route + "segment/"), 500)
+
+
+@pytest.mark.parametrize("fault", ["full disk", "lost claim"])
+def test_a_broken_attempt_removes_only_its_own_models(hospital, send, monkeypatch, fault):
+    earlier = send(1)
+    before = hospital.objects("models")
+
+    def break_off(*_):
+        assert len(hospital.objects("models")) == 2
+        if fault == "full disk":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        Job.objects.update(due_at=timezone.now() - timedelta(seconds=1))
+        jobs.recover(lambda job_id: True)
+
+    monkeypatch.setattr(compression, "_prove", break_off)
+    route = send(1, 2, wait=False)
+    hospital.work()
+    assert (hospital.status(route), hospital.objects("models")) == ("queued", before)
+    assert [users(model) for model in models_of(hospital, route)] == [[earlier]]
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize(("seeds", "versions"), [((1, 1), [1]), ((1, 2), [1, 2])])
+def test_two_workers_train_for_one_patient_at_once(hospital, send, monkeypatch, seeds, versions):
+    routes = [send(seed, wait=False) for seed in seeds]
+    proved, registering = threading.Barrier(2), threading.Barrier(2)
+    prove, version = compression._prove, patient_models._version
+
+    def prove_together(*args):
+        prove(*args)
+        proved.wait(60)
+
+    def linger_before_the_commit(*args):
+        row = version(*args)
+        with suppress(threading.BrokenBarrierError):  # the other is kept out, as it should be
+            registering.wait(0.5)
+        return row
+
+    def work(job_id):
+        try:
+            compression.run(job_id)
+        finally:
+            connection.close()
+
+    monkeypatch.setattr(compression, "_prove", prove_together)
+    monkeypatch.setattr(patient_models, "_version", linger_before_the_commit)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(work, hospital.nudged))
+    assert [model["version"] for model in models_of(hospital, routes[0])] == versions
+    assert len(hospital.objects("models")) == len(versions) == Blob.objects.count() - 2
+    assert_all_adds_up(hospital)
+    for route in routes:
+        assert_export_decodes_alone(hospital, route)
+
+
+def test_a_blob_without_its_models_is_refused_and_its_export_is_taken(hospital, send):
+    route = send(1)
+    bare = {"r.ecgz": hospital.objects("recordings")[0].read_bytes()}
+    assert "export/" in refusal(hospital.upload(bare), 422)
+    assert hospital.stored({"r.ecgz": hospital.get(route + "export/").getvalue()})
+
+
+@pytest.mark.parametrize("codec", codecs.all_codecs(), ids=lambda codec: codec.name)
+def test_every_codec_exports_and_adds_up(hospital, codec):
+    later = hospital.wfdb_files(synthetic_ecg(12, sampling_rate=250, n_leads=2, seed=3), "later")
+    for files in (hospital.files, later):
+        route = hospital.stored(files, codec=codec.name)
+        assert_export_decodes_alone(hospital, route)
+    assert bool(models_of(hospital, route)) == codec.trains
+    assert_all_adds_up(hospital)
