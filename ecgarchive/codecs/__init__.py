@@ -18,6 +18,7 @@ _REGISTRY = {
     "epe": (7, "epe.Epe"),
     "ewt-epe": (8, "ewt_epe.EwtEpe"),
     "ewt-spiht": (9, "ewt_spiht.EwtSpiht"),
+    "matching-pursuit": (10, "matching_pursuit.codec.MatchingPursuit"),
 }
 
 
