@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
+from ecgarchive.codecs.base import Chunk, Codec, Encoded, Setup, Stretch
 from ecgarchive.codecs.epe import WORST_BYTES
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import ewt
@@ -28,9 +28,11 @@ from ecgarchive.dsp.rangecoder import (
     new_model,
 )
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN
+from ecgarchive.threads import map_threads
 from ecgarchive.wire import require
 
 Integers = NDArray[np.int64]
+Floats = NDArray[np.float64]
 
 _OVERSAMPLING = 4  # knots, as a multiple of the Nyquist rate of a mode's upper boundary
 _ERROR_DENSITY = 8  # a coder's error lies mostly in the lowest eighth or so of the spectrum
@@ -44,7 +46,7 @@ def modes_option(default: int) -> Option:
 class Mode:
     """A lower mode's samples, and how far apart the knots of its broken line may be."""
 
-    samples: NDArray[np.float64]
+    samples: Floats
     spacing: int
 
     def knots(self) -> NDArray[np.int32]:
@@ -61,22 +63,20 @@ class KnotStream(Protocol):
     def read(self, n_knots: int) -> Integers: ...
 
 
-def as_samples(values: NDArray[np.float64]) -> NDArray[np.int32]:
+def as_samples(values: Floats) -> NDArray[np.int32]:
     return np.rint(values).clip(SAMPLE_MIN, SAMPLE_MAX).astype(np.int32)
 
 
-def lower_modes(samples: NDArray[np.int32], n_modes: int) -> list[Mode]:
+def lower_modes(samples: NDArray[np.int32], boundaries: Floats) -> list[Mode]:
     """Steps (i) and (ii) of Kaur's proposal: remove the mean, and take the EWT."""
-    signal = samples - samples.mean()
-    boundaries = ewt.find_boundaries(signal, n_modes)
-    modes = ewt.synthesise(ewt.analyse(signal, boundaries), boundaries)
+    modes = ewt.synthesise(ewt.analyse(samples - samples.mean(), boundaries), boundaries)
     return [
-        Mode(mode, max(1, int(np.pi / boundary / _OVERSAMPLING)))
+        Mode(mode, min(max(1, int(np.pi / boundary / _OVERSAMPLING)), len(samples)))
         for mode, boundary in zip(modes[:-1], boundaries, strict=True)
     ]
 
 
-class EwtCodec(ChunkCodec):
+class EwtCodec(Codec):
     default_target = "prdn=9"
 
     @abstractmethod
@@ -93,14 +93,21 @@ class EwtCodec(ChunkCodec):
     @abstractmethod
     def read_top(self, coder: Coder, chunk: Chunk, setup: Setup) -> Integers: ...
 
-    def encode_chunk(self, chunk: Stretch, setup: Setup) -> bytes:
+    def encode(self, window: Stretch, setup: Setup) -> Encoded:
+        """The papers find boundaries in a whole record's spectrum; a window comes nearest."""
+        n_modes = setup.options["modes"]
+        boundaries = [ewt.find_boundaries(lead - lead.mean(), n_modes) for lead in window.samples]
+        chunks = window.chunks(setup.chunk_samples)
+        return Encoded(map_threads(lambda each: self._encode(each, boundaries, setup), chunks))
+
+    def _encode(self, chunk: Stretch, boundaries: Sequence[Floats], setup: Setup) -> bytes:
         """Under a target no mode may be lost.
 
         A rehearsal with the whole lead as the top mode shows how much error the target allows,
         whatever its kind, and so how finely to code the lower modes. It is also the way out when a
         bit rate has no room for them.
         """
-        modes = [lower_modes(lead, setup.options["modes"]) for lead in chunk.samples]
+        modes = list(map(lower_modes, chunk.samples, boundaries))
         if not chunk.target.guarantees and chunk.max_bytes is None:
             return self.encode_bare(chunk, modes, setup)
         rehearsal = self.write_modes(chunk, [()] * setup.n_leads, setup)
