@@ -182,12 +182,18 @@ def test_the_bare_method_stops_at_its_prd(prd):
 
 
 @pytest.mark.parametrize("options", [{}, {"baseline": "separate", "filter": "sections"}])
-@pytest.mark.parametrize("target", ["prdn=9", "rms_uv=8", "peak_uv=40", "wwprd_h=10"])
-def test_steering_leaves_nothing_to_the_correction_stage(target, options):
+@pytest.mark.parametrize("target", ["prdn=9", "rms_uv=15", "peak_uv=40", "wwprd_h=10"])
+def test_above_the_noise_steering_leaves_nothing_to_correct(target, options):
     recording = synthetic_ecg(25, n_leads=1, ectopic_share=0.2)
     blob, report = written(recording, target, **options)
     assert report.correction_bytes == 0
     assert_target_holds(target, recording, ecgarchive.decompress(blob), 3600)
+
+
+def test_noise_is_left_to_the_correction_stage():
+    recording = recording_of(np.random.default_rng(6).integers(-300, 300, 3600))
+    blob, report = written(recording, "prdn=9")
+    assert report.correction_bytes > 0.8 * len(blob)
 
 
 @pytest.mark.parametrize("baseline", ["keep", "separate"])

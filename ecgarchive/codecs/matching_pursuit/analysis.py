@@ -31,6 +31,7 @@ _ERROR_SLOPE = 0.6  # the error grows about as this power of the step
 _PEAK_STRIDE = 6  # scales
 _BEAT_STRIDE = 4  # scales: a lone beat cannot repay the bits of a finer choice
 _CLOSE_ENOUGH = 0.99
+_DENSE, _SPARSE = 0.15, 0.05  # atoms a sample
 
 
 @dataclass
@@ -68,7 +69,7 @@ class Analyser:
             else:
                 passing, best, self.scale = scale, models, scale
                 is_close = strain > _CLOSE_ENOUGH and len(segments) > 1
-                if is_close or not any(model.weights.any() for model in models):
+                if is_close or _n_atoms(models) == 0:
                     break
             octaves = abs(math.log2(min(max(strain, 1e-3), 1e3))) / _ERROR_SLOPE
             move = stride * round(max(SCALES_PER_OCTAVE * octaves / stride, leap))
@@ -77,6 +78,17 @@ class Analyser:
             if best and not passing < scale < failing:
                 scale = passing + (failing - passing) // (2 * stride) * stride
         return best or models
+
+    def thin_out(self, segments: Sequence[Segment], models: list[Parameters]) -> list[Parameters]:
+        """Section 4: a dense model is mostly noise, which the correction stage codes for less."""
+        n_samples = segments[-1].stop - segments[0].start
+        if _n_atoms(models) <= _DENSE * n_samples:
+            return models
+        scale = max(model.scale for model in models)
+        while _n_atoms(models) > _SPARSE * n_samples and scale < COARSEST_SCALE:
+            scale = min(scale + SCALES_PER_OCTAVE, COARSEST_SCALE)
+            models = self._model_all(segments, scale, 0, math.inf)
+        return models
 
     def _first_guess(self, block: Block) -> int:
         rms = math.sqrt(block.goal[MAX_SSE] / len(block.samples))
@@ -133,6 +145,10 @@ def _match(wanted: Integers, predicted: Integers) -> tuple[bool, float]:
     n = len(wanted)
     is_useful = squares - total * total / n <= own_squares - own_total * own_total / n
     return is_useful, total / n + (wanted[0] << FRACTION_BITS) - predicted[0]
+
+
+def _n_atoms(models: Sequence[Parameters]) -> int:
+    return sum(int(np.count_nonzero(model.weights)) for model in models)
 
 
 def _scale_near(step_adc: float) -> int:

@@ -126,7 +126,10 @@ def _encode_lead(stream: Stream, chunk: Stretch, lead: int, levels: int, setup: 
     )
     may_stop = not (is_filtered and chunk.target.guarantees)  # the pursuit sees no filter's error
     for group, block in tasks:
-        for segment, parameters in zip(group, analyser.fit(group, block, may_stop), strict=True):
+        models = analyser.fit(group, block, may_stop)
+        if chunk.target.guarantees:
+            models = analyser.thin_out(group, models)
+        for segment, parameters in zip(group, models, strict=True):
             stream.code_segment(synthesised, segment, parameters)
 
 
