@@ -82,7 +82,7 @@ class Beats:
 
     @cached_property
     def line(self) -> Floats:
-        return _line(self.edges, self.levels * float(self.level_step))
+        return _line(self.edges, self.levels * self.level_step)
 
     def restore(self, shapes: Floats, first: int = 0) -> Floats:
         """Section III-D: the samples of the beats from `first` on, from their shapes."""
@@ -133,7 +133,7 @@ def normalise(
         heights = np.full(len(edges), np.clip(fixed_level, -_LARGEST_LEVEL, _LARGEST_LEVEL))
     levels = np.rint(heights / level_step).astype(np.int64)
     periods = np.diff(edges)
-    whole -= _line(edges, levels * float(level_step))
+    whole -= _line(edges, levels * level_step)
     stretched = resample(whole, periods, np.full(len(periods), length)).reshape(-1, length)
     beats = Beats(edges, grade_of(np.abs(stretched).max(axis=1)), levels, level_step, polarity)
     return beats, stretched / beats.scales[:, None]
@@ -162,7 +162,7 @@ def _heights(signal: Floats, edges: Integers) -> Floats:
     return np.pad(inner, 1, mode="edge")
 
 
-def _line(edges: Integers, heights: Floats) -> Floats:
+def _line(edges: Integers, heights: Integers) -> Floats:
     periods = np.diff(edges)
     along = np.arange(edges[0], edges[-1]) - np.repeat(edges[:-1], periods)
     return np.repeat(heights[:-1], periods) + np.repeat(np.diff(heights) / periods, periods) * along

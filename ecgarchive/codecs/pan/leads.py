@@ -64,6 +64,10 @@ class PanCodec(ChunkCodec):
     default_target = "prdn=9"
     level_step: float  # in tolerances
 
+    def preferred_chunk_samples(self, sampling_rate: float, n_leads: int) -> int:
+        """Each chunk starts learning its beats anew, so even many leads get some tens of them."""
+        return min(3 * 2**17 // n_leads, 2**16)
+
     @abstractmethod
     def write_lead(self, coder: Coder, lead: Lead, setup: Setup) -> None:
         """The lead's beats, by `pan.write_beats`, and then their shapes."""

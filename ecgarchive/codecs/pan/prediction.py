@@ -40,7 +40,7 @@ class Predictor(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """`rows` are the running mean, then the last beats. `counts` are beats seen and odd in a row."""
+    """`rows`: the running mean, then the last beats. `counts`: beats learnt, and odd in a row."""
 
     rows: Integers
     counts: Integers

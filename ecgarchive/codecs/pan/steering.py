@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ecgarchive.codecs.pan.leads import Lead
-from ecgarchive.dsp.distortion import MAX_SSE, excess
+from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, Block, excess
 from ecgarchive.dsp.pan import OCTAVE, Floats, Integers, grade_of
 from ecgarchive.quality.goals import tightened
 
@@ -20,6 +20,7 @@ The last attempt at those beats stands, once later ones are asked for.
 _USUAL_STEP = 6  # tolerances
 _REACH = 3 * OCTAVE  # finer cannot help a block that still misses, and coarser saves little
 _GRADES_PER_DOUBLING = 1.4 * OCTAVE  # of the error, which grows more slowly than the step
+_PATCHED_SHARE = 0.008  # of a block's samples
 _NEXT_BLOCK_SHARE = 0.7  # of its error, that a beat reaching into it may use
 
 
@@ -59,8 +60,20 @@ def _worst_excess(lead: Lead, decoded: Integers, first_block: int, stop: int) ->
             continue
         if edges[index + 1] > stop:
             block = block._replace(goal=tightened(block.goal, _NEXT_BLOCK_SHARE))
-        worst = max(worst, excess(block, decoded[edges[index] : edges[index + 1]]))
+        worst = max(worst, _excess(block, decoded[edges[index] : edges[index + 1]]))
     return worst
+
+
+def _excess(block: Block, decoded: Integers) -> float:
+    """A few samples may pass a peak bound: patching them costs less than a finer step for all."""
+    if np.isinf(block.goal[MAX_PEAK]):
+        return excess(block, decoded)
+    errors = np.abs(block.samples - decoded.clip(block.low, block.high)) * block.present
+    rank = len(errors) - 1 - int(_PATCHED_SHARE * len(errors))
+    others = block.goal.copy()
+    others[MAX_PEAK] = np.inf
+    peak = np.partition(errors, rank)[rank] / (block.goal[MAX_PEAK] + 0.5)
+    return max(peak, excess(block._replace(goal=others), decoded))
 
 
 def _coarsest(strain: Callable[[int], float], guess: int, finest: int, coarsest: int) -> int:

@@ -18,6 +18,7 @@ from ecgarchive.wire import require
 
 _QRS_REACH_S = 0.05  # on either side of an R peak
 _ERROR_PER_BIT = 8.0  # the squared tolerances that a bit of correction removes
+_NOISE_PER_BIT = 4.0  # and the multiples of a noisy lead's mean square noise
 
 
 def _size_option(name: str, default: int, what: str) -> Option:
@@ -30,7 +31,7 @@ def _weight_option(default: float) -> Option:
 
 
 class ProductVq(PanCodec):
-    """A shape is split into Haar bands, each with its own codebook. One band is the shape itself."""
+    """Splits a shape into Haar bands, each with its codebook. A lone band is the whole shape."""
 
     trains = True
     level_step = 1.0
@@ -58,7 +59,8 @@ class ProductVq(PanCodec):
         beats, books = lead.beats, self._codebooks(lead.index, setup)
         pairs = list(zip(self._bands(lead.shapes, setup), books, strict=True))
         if lead.has_target:
-            indices = [_cheapest(band, book, _bits_per_error(lead)) for band, book in pairs]
+            weights = _bits_per_error(lead)
+            indices = [_cheapest(band, book, weights) for band, book in pairs]
             beats = _refitted(lead, _look_up(books, indices))
         else:
             indices = [_nearest(band, book, lead, setup) for band, book in pairs]
@@ -126,9 +128,18 @@ def _nearest(band: Floats, book: Floats, lead: Lead, setup: Setup) -> Integers:
 
 
 def _bits_per_error(lead: Lead) -> Floats:
-    """For each beat, the bits of correction that a unit of squared error in its shape costs."""
+    """For each beat, the bits of correction that a unit of squared error in its shape costs.
+
+    Error far above the tolerance costs only by its logarithm, so a noisy lead's is worth less.
+    """
     in_samples = lead.beats.scales**2 * lead.beats.periods / lead.shapes.shape[1]
-    return in_samples / (_ERROR_PER_BIT * lead.tolerances**2)
+    return in_samples / (_ERROR_PER_BIT * lead.tolerances**2 + _NOISE_PER_BIT * _noise(lead))
+
+
+def _noise(lead: Lead) -> float:
+    """The mean square of what no codeword will match: how beats differ from their like nearby."""
+    gaps = [np.square(lead.shapes - np.roll(lead.shapes, lag, 0)).mean(1) for lag in (1, 2, 3)]
+    return float(np.median(np.min(gaps, axis=0) * lead.beats.scales**2)) / 2
 
 
 def _cheapest(band: Floats, book: Floats, weights: Floats) -> Integers:
