@@ -18,6 +18,7 @@ from ecgarchive.container import (
     verify,
     write_container,
 )
+from ecgarchive.source import Excerpt, load
 
 
 def fetcher(models: Collection[bytes]) -> FetchModel:
@@ -54,7 +55,9 @@ def patients() -> dict[str, list[Recording]]:
     for person, paths in groupby(headers("ecgid"), lambda path: path.parent.name):
         ordered = sorted(paths, key=lambda path: int(path.stem.removeprefix("rec_")))
         found[f"ecgid {person}"] = [signals(path).select([0]) for path in ordered]
-    return {**found, "ptbdb": [signals(path) for path in headers("ptbdb")]}
+    ptbdb = [signals(path) for path in headers("ptbdb")]
+    strips = [load(Excerpt(each, start_s, 10)) for each in ptbdb for start_s in (0, 50, 100)]
+    return {**found, "ptbdb": ptbdb, "ptbdb, 10 s strips": strips}
 
 
 def saving(alone: Sequence[int], shared: Sequence[int]) -> str:
