@@ -10,6 +10,7 @@ from ecgarchive.errors import CodecError, FormatError
 # Name: the id stored in blobs, and the class. A codec's module loads only when it is used.
 _REGISTRY = {
     "lossless": (0, "lossless.Lossless"),
+    "beat": (1, "beat.Beat"),
     "spiht": (2, "spiht.Spiht"),
     "pan-lp": (3, "pan.wavelet.PanLp"),
     "pan-dwt": (4, "pan.wavelet.PanDwt"),

@@ -129,6 +129,7 @@ class Codec(ABC):
     lossless = False
     accepts_bit_rate = False
     trains = False
+    needs_model = True  # else a file that shares no model is coded without one, given as empty
 
     def default_block_samples(self, sampling_rate: float) -> int:
         return max(1, round(DEFAULT_BLOCK_S * sampling_rate))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Chunk, Codec, Setup
 from ecgarchive.container.correction import apply_correction
+from ecgarchive.dsp.jit import kernel
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, Gaps, gaps_of
 from ecgarchive.wire import Reader, Writer, require
 
@@ -107,7 +108,7 @@ def approximate(codec: Codec, chunk: Chunk, setup: Setup, limits: Integers) -> N
     require(samples.shape == (setup.n_leads, chunk.n_samples), "a chunk has the wrong length")
     if codec.lossless:
         return samples.astype(np.int32, copy=False)
-    return _clipped(samples, limits)
+    return _clipped(np.ascontiguousarray(samples, np.int64), limits)
 
 
 def corrected(
@@ -120,10 +121,13 @@ def corrected(
     return _clipped(widened, limits)
 
 
-def _clipped(samples: NDArray[np.integer], limits: Integers) -> NDArray[np.int32]:
+@kernel
+def _clipped(samples: Integers, limits: Integers) -> NDArray[np.int32]:
     clipped = np.empty(samples.shape, np.int32)
-    for lead, (low, high) in enumerate(limits.tolist()):
-        np.clip(samples[lead], low, high, out=clipped[lead], casting="unsafe")
+    for lead in range(len(samples)):
+        source, out, low, high = samples[lead], clipped[lead], limits[lead, 0], limits[lead, 1]
+        for t in range(len(source)):
+            out[t] = min(max(source[t], low), high)
     return clipped
 
 

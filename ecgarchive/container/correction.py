@@ -37,6 +37,7 @@ _PATCH_SIZE = _PATCH_GAP + NUMBER_CONTEXTS
 _EXACT = _PATCH_SIZE + NUMBER_CONTEXTS
 _CONTEXTS = _EXACT + SEQUENCE_CONTEXTS
 _PATCH_BITS = 5  # roughly, beside the patch's place
+_FEW_BITS = 80  # of patches, which no wavelet refinement would beat by much
 _WORST_BYTES = 96
 
 
@@ -87,13 +88,16 @@ Refinement = tuple[float, spiht.Plan, Integers]
 
 
 def _refinements(model: spiht.SpihtModel, block: Block, base: Integers) -> list[Refinement | None]:
-    """Wavelet refinement all the way; and, under a peak bound, only until patches can finish."""
-    goals = [block.goal]
-    if np.isfinite(block.goal[MAX_PEAK]):
-        goals.append(block.goal.copy())
-        goals[-1][MAX_PEAK] = np.inf
-    plans = [spiht.plan_for_goal(model, block._replace(goal=goal), base) for goal in goals]
-    return [_with_patches(plan, block, base) for plan in plans]
+    """Wavelet refinement all the way; under a peak bound, also patches alone, or after some."""
+    if np.isinf(block.goal[MAX_PEAK]):
+        return [_with_patches(spiht.plan_for_goal(model, block, base), block, base)]
+    patched = _with_patches(spiht.Plan(0, np.zeros(0, np.int64), 0, 0), block, base)
+    if patched and patched[0] < _FEW_BITS:
+        return [patched]
+    without_peak = block._replace(goal=block.goal.copy())
+    without_peak.goal[MAX_PEAK] = np.inf
+    plans = [spiht.plan_for_goal(model, each, base) for each in (block, without_peak)]
+    return [patched, *(_with_patches(plan, block, base) for plan in plans)]
 
 
 def _with_patches(plan: spiht.Plan, block: Block, base: Integers) -> Refinement | None:

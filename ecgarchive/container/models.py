@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from ecgarchive.container.plan import Plan
+from ecgarchive.container.records import CHECKSUM_BYTES
 from ecgarchive.container.track import Track
 from ecgarchive.container.windows import Upload, encode_window
 from ecgarchive.errors import FormatError
@@ -44,7 +45,8 @@ def share_models(source: Source, plan: Plan, current: Mapping[int, bytes]) -> Pl
     """A plan whose blob refers to its models by hash, for a caller that stores them apart.
 
     `current` has the patient's latest model for those channels that have one. A track keeps them
-    while that takes fewer bytes than new models would, those new models' own bytes counted.
+    while that takes fewer bytes than new models would, those new models' own bytes counted; or,
+    for a codec that can do without, while they save more than referring to them costs.
     """
     chosen: dict[int, bytes] = {}
     for track in plan.header.tracks:
@@ -76,7 +78,11 @@ def _cheapest(
         new = [model for model, old in zip(models, known, strict=True) if model != old]
         return sum(map(len, window.records)) + sum(map(len, new))
 
-    return min(reused, fresh, key=cost)
+    if track.codec.needs_model:
+        return min(reused, fresh, key=cost)
+    # A codec that can do without never gains from a new model at once, only on later recordings.
+    references = sum(len(pack_model(model, True)) + CHECKSUM_BYTES for model in reused)
+    return reused if cost(reused) + references < cost((b"",) * len(known)) else fresh
 
 
 def pack_model(model: bytes, is_shared: bool) -> bytes:

@@ -24,10 +24,10 @@ from ecgarchive.container.track import ChunkPlace
 from ecgarchive.errors import DamagedError, FormatError, SelectionError
 from ecgarchive.quality.report import QualityReport
 from ecgarchive.recording import Annotation, Channel, ChannelInfo, Span
-from ecgarchive.threads import map_threads
+from ecgarchive.threads import map_threads, thread_count
 from ecgarchive.wire import require
 
-_CHUNKS_AT_ONCE = 32
+_CHUNKS_FOR_A_THREAD = 8
 _CHUNKS_WORTH_THREADS = 3
 
 
@@ -179,7 +179,8 @@ class _TrackReader:
     @cached_property
     def setup(self) -> Setup:
         track = self._track
-        n_models = len(track.channels) if track.codec.trains else 0
+        has_models = track.codec.trains and (track.codec.needs_model or self._model_records)
+        n_models = len(track.channels) if has_models else 0
         require(len(self._model_records) == n_models, "a patient model is missing")
         models = [unpack_model(record, self._fetch) for record in self._model_records]
         return track.setup(self._header.channels, models)
@@ -201,8 +202,10 @@ class _TrackReader:
         return samples, gaps
 
     def _chunks(self, places: list[ChunkPlace]) -> Iterator[tuple[ChunkPlace, DecodedChunk]]:
-        for first in range(0, len(places), _CHUNKS_AT_ONCE):
-            batch = places[first : first + _CHUNKS_AT_ONCE]
+        n_threads = thread_count()
+        at_once = n_threads * _CHUNKS_FOR_A_THREAD if n_threads > 1 else 1
+        for first in range(0, len(places), at_once):
+            batch = places[first : first + at_once]
             is_long = len(batch) >= _CHUNKS_WORTH_THREADS
             chunks = map_threads(self._decode, batch) if is_long else list(map(self._decode, batch))
             self._last_chunk = batch[-1], chunks[-1]

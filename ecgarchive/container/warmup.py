@@ -1,7 +1,6 @@
 """Compiles every kernel ahead of time, so that no upload or read waits for the compiler."""
 
 import io
-import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,27 +11,21 @@ from ecgarchive.container.plan import make_plan
 from ecgarchive.container.reader import Container
 from ecgarchive.container.verification import verify
 from ecgarchive.container.writer import write_container
+from ecgarchive.dsp.jit import announcing_compilation
 from ecgarchive.recording import Annotation, Channel, Recording
 
-_PATIENCE_S = 3.0  # loading compiled kernels takes less, so they are being compiled
 _RATE = 250.0
 
 
 def warm_up(say: Callable[[str], None] | None = None) -> None:
     """Run every codec once. If that means compiling, tell `say`."""
-    message = "Compiling the codecs for this machine. It takes a minute or two, and happens once."
-    notice = threading.Timer(_PATIENCE_S, say or str, [message])
-    notice.start()
-    try:
-        recording = _synthetic_pulses()
+    recording = _synthetic_pulses()
+    with announcing_compilation(say or (lambda _: None)):
         for codec in all_codecs():
             for target in _targets(codec):
                 sink = io.BytesIO()
                 write_container(recording, sink, make_plan(recording, codec.name, target))
                 verify(Container(sink.getvalue()), recording)
-    finally:
-        notice.cancel()
-        notice.join()
 
 
 def _targets(codec: Codec) -> Iterator[str | None]:
@@ -44,15 +37,22 @@ def _targets(codec: Codec) -> Iterator[str | None]:
 
 
 def _synthetic_pulses() -> Recording:
-    """Beats, noise and a flat stretch, which between them reach the correction stage too."""
-    random = np.random.default_rng(0)
-    phase = np.arange(60 * int(_RATE)) % 211
-    pulses = 200 * np.exp(-(((phase - 60) / 4) ** 2)) + 40 * np.exp(-(((phase - 130) / 16) ** 2))
-    channels = []
-    for label, size in (("I", 1.0), ("II", 1.5)):
-        samples = np.rint(size * pulses + random.normal(0, 2, len(phase))).astype(np.int32)
-        samples[-10 * int(_RATE) :] = 7
-        channels.append(
-            Channel(label=label, samples=samples, sampling_rate=_RATE, gain=200, unit="mV")
+    """Beats of two shapes, noise and hum, on leads that between them reach every kernel."""
+    random, time = np.random.default_rng(0), np.arange(60 * int(_RATE))
+    phase, is_tall = time % 211, time // 211 % 3 == 0
+    pulses = (200 + 60 * is_tall) * np.exp(-(((phase - 60) / 4) ** 2))
+    pulses += 40 * np.exp(-(((phase - 130) / 16) ** 2)) + 4 * np.sin(2 * np.pi * 50 / _RATE * time)
+    first, second, third = (np.rint(k * pulses + random.normal(0, 2, len(time))) for k in (1, 2, 3))
+    third[-10 * int(_RATE) :] = 7
+    leads = {"I": first, "II": second, "III": second - first, "V1": np.trunc(4.88 * third)}
+    channels = [
+        Channel(
+            label=label, samples=samples.astype(np.int32), sampling_rate=_RATE, gain=200, unit="mV"
         )
+        for label, samples in leads.items()
+    ]
+    noise = random.integers(-(2**20), 2**20, 1000).astype(np.int32)
+    channels.append(
+        Channel(label="noise", samples=noise, sampling_rate=1, gain=1, unit="", is_ecg=False)
+    )
     return Recording(channels, annotations=[Annotation(1.0, "N")])

@@ -92,10 +92,10 @@ class _Writing:
 
     def _write_models(self) -> None:
         for number, track in enumerate(self._header.tracks):
-            if track.codec.trains and track.n_samples:
-                shared = [self._shared_models.get(index, b"") for index in track.channels]
+            shared = [self._shared_models.get(index, b"") for index in track.channels]
+            if track.codec.trains and track.n_samples and (track.codec.needs_model or any(shared)):
                 models = tuple(shared)
-                if not all(shared):
+                if track.codec.needs_model and not all(shared):
                     upload = Upload(self._source, track, *next(track.windows()))
                     trained = train_models(upload, track, self._header.target)
                     models = tuple(old or new for old, new in zip(shared, trained, strict=True))

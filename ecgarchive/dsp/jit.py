@@ -11,17 +11,22 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 wide = cast(Callable[[Any], int], np.int64)
 """A 64-bit integer. On a constant argument, it also saves compiling the callee for that value."""
+
+unsigned = cast(Callable[[Any], int], np.uint64)
+"""An index that is known not to be negative, which spares the test for one."""
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from ecgarchive\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -44,6 +49,28 @@ def inlined(function: Function) -> Function:
         forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
     )
     return cast(Function, compiler(function))
+
+
+@contextmanager
+def announcing_compilation(say: Callable[[str], None]) -> Iterator[None]:
+    """Tell `say`, once, if a kernel has to be compiled rather than loaded."""
+    with event.install_listener("numba:compile", _Announcer(say)):
+        yield
+
+
+class _Announcer(event.Listener):
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say: Callable[[str], None] | None = say
+
+    def on_start(self, started: Any) -> None:
+        if self._say and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name):
+            self._say(
+                "Compiling the codecs for this machine. It takes a few minutes, and happens once."
+            )
+            self._say = None
+
+    def on_end(self, ended: Any) -> None:
+        pass
 
 
 def _cached(function: Function, **options: Any) -> Function:

@@ -398,6 +398,8 @@ def write_block(coder: Coder, model: SpihtModel, plan: Plan, n_samples: int) -> 
     """Code a plan, and give the samples that it decodes to, without the base."""
     _code_numbers(coder, model, plan.mean, plan.n_updates, _top_plane(plan.coefficients))
     mean, n_updates, top_plane = model.previous
+    if not n_updates:
+        return np.full(n_samples, mean, np.int64)
     edges = band_edges(n_samples)
     coded, _ = _walk(
         coder, model.decisions, plan.coefficients, edges, top_plane, n_updates, _no_trace()

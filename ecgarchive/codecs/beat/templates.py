@@ -1,0 +1,234 @@
+"""Beat templates: how they are stored, in a window or a patient model, and laid along a chunk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.codecs.beat import forecast, references
+from ecgarchive.codecs.beat.contexts import Priors, Scene, code_units, new_learnt
+from ecgarchive.codecs.beat.quantiser import LARGEST_STEP, Steps, add_dequantised
+from ecgarchive.codecs.beat.transform import (
+    FRACTION_BITS,
+    Floats,
+    Integers,
+    analyse,
+    band_edges,
+    band_norms,
+    synthesise,
+)
+from ecgarchive.codecs.beat.trellis import Trellis, round_off
+from ecgarchive.dsp.beat_list import MAX_CLASSES, Beats
+from ecgarchive.dsp.fractional import MARGIN, PHASES, read_between
+from ecgarchive.dsp.jit import kernel
+from ecgarchive.dsp.rangecoder import (
+    NUMBER_CONTEXTS,
+    Coder,
+    Model,
+    code_number,
+    code_raw,
+    new_model,
+)
+from ecgarchive.dsp.wavelet import N_BANDS
+
+LENGTH_BITS = 12
+SHAPE_BITS = 4  # shapes are in sixteenths of an ADC step
+_LARGEST_VALUE = 1 << 28
+_FIRST_STEP = 64
+_BANDS, _CELLS = 1, 2  # sets of contexts; cells after the first have the next
+_NOTHING = np.zeros(0, np.int64)
+
+
+class Extent(NamedTuple):
+    """A template's samples before its beat, and in all."""
+
+    before: int
+    length: int
+
+
+def code_extent(coder: Coder, n_classes: int, extent: Extent) -> tuple[int, Extent]:
+    n_classes = min(code_raw(coder, 6, n_classes), MAX_CLASSES)
+    if not n_classes:
+        return 0, Extent(0, 1)
+    before, rest = (
+        code_raw(coder, LENGTH_BITS, n) for n in (extent.before, extent.length - extent.before - 1)
+    )
+    return n_classes, Extent(before, before + rest + 1)
+
+
+class SideCoder:
+    """Codes signals and their steps in one stream, learning from each for the next."""
+
+    def __init__(self, coder: Coder, priors: Priors) -> None:
+        self.coder, self._learnt = coder, new_learnt(priors)
+        self._model = new_model(4 * NUMBER_CONTEXTS)
+        self._bands, self._last_cells = np.zeros(N_BANDS, np.int64), np.full(1, _FIRST_STEP)
+
+    def number(self, value: int) -> int:
+        return code_number(self.coder, self._model, 0, value)
+
+    def steps(self, given: Steps) -> Steps:
+        """Each as a change from the one before."""
+        if code_raw(self.coder, 1, int(not np.array_equal(given.bands, self._bands))):
+            self._bands = _code_changes(
+                self.coder, self._model, _BANDS, given.bands, self._bands, False
+            )
+        cells = _code_changes(self.coder, self._model, _CELLS, given.cells, self._last_cells, True)
+        self._last_cells = cells
+        return Steps(cells, self._bands, given.cell_samples)
+
+    def units(self, scene: Scene, units: Integers) -> None:
+        code_units(self.coder, self._learnt, scene, units)
+
+
+@kernel
+def _code_changes(
+    coder: Coder, model: Model, which: int, given: Integers, before: Integers, is_chain: bool
+) -> Integers:
+    """Each value as a change from its like in `before`; in a chain, from the value just coded."""
+    coded, last = np.empty(len(given), np.int64), before[-1]
+    for index in range(len(given)):
+        last = last if is_chain else before[index]
+        context = (which + (1 if is_chain and index else 0)) * NUMBER_CONTEXTS
+        change = code_number(coder, model, context, given[index] - last)
+        last = coded[index] = min(max(last + change, -LARGEST_STEP), LARGEST_STEP)
+    return coded
+
+
+def blank_steps(n_samples: int, cell_samples: int) -> Steps:
+    n_cells = -(-n_samples // cell_samples)
+    return Steps(np.zeros(n_cells, np.int64), np.zeros(N_BANDS, np.int64), cell_samples)
+
+
+class Wanted(NamedTuple):
+    """An encoder's templates by lead and class, and their units by group, in ADC steps."""
+
+    shapes: Floats
+    units: Floats
+    trellis: Trellis
+
+
+def code_bank(
+    side: SideCoder,
+    n_classes: int,
+    length: int,
+    octave: int,
+    known: Sequence[Sequence[Integers]],
+    wanted: Wanted | None,
+) -> Integers:
+    """Every template's coefficients, by lead and class. `known` has each lead's model templates.
+
+    A template is predicted from those, from its lead's earlier classes, and from its class in
+    earlier leads.
+    """
+    bank = np.zeros((len(known), n_classes, length), np.int64)
+    for lead, label in np.ndindex(len(known), n_classes):
+        candidates = [*known[lead], *bank[lead, :label], *bank[:lead, label]]
+        chosen, steps, units = [], blank_steps(1, 1 << 30), np.zeros(length, np.int64)
+        if wanted:
+            target = analyse(
+                np.rint(wanted.shapes[lead, label] * 2**FRACTION_BITS).astype(np.int64)
+            )
+            ideal = wanted.units[lead, label][None]
+            chosen = references.choose(target, candidates, coefficient_units(ideal[0], length))
+            steps = forecast.steps_for(ideal, steps.cell_samples)
+        chosen = references.code_references(side.coder, chosen, len(candidates))
+        predicted = references.predict(chosen, candidates, slice(None), length)
+        scene = Scene(side.steps(steps), predicted, _NOTHING, _NOTHING, octave)
+        if wanted:
+            sizes = wanted.trellis.foretell(scene, round_off(target - predicted, scene))
+            units = wanted.trellis.search(target - predicted, scene, sizes, ideal)
+        side.units(scene, units)
+        add_dequantised(units, scene.steps, predicted)
+        bank[lead, label] = predicted
+    return bank
+
+
+def coefficient_units(by_group: Floats, n_samples: int) -> Floats:
+    """The size of a unit at each coefficient, from its size in ADC steps for each group."""
+    edges = band_edges(n_samples)
+    groups = np.maximum(np.arange(len(edges) - 1) - (len(edges) - 1 - N_BANDS), 0)
+    return np.repeat(
+        by_group[groups] * 2**FRACTION_BITS / band_norms(len(edges) - 1), np.diff(edges)
+    )
+
+
+def shape_of(coefficients: Integers) -> NDArray[np.int32]:
+    samples = synthesise(coefficients.copy()) >> (FRACTION_BITS - SHAPE_BITS)
+    return samples.clip(-_LARGEST_VALUE, _LARGEST_VALUE).astype(np.int32)
+
+
+def moved(shape: NDArray[np.int32], quarter: int, length: int) -> NDArray[np.int32]:
+    """`length` samples of a shape from quarter / 4 on. It is zero beyond its ends."""
+    room = MARGIN + abs(quarter) // PHASES + 1
+    padded = np.zeros(2 * room + max(length, len(shape)), np.int32)
+    padded[room : room + len(shape)] = shape
+    out = np.empty(length, np.int32)
+    read_between(padded, PHASES * room + quarter, out)
+    return out
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A window's beats, and the shapes (by lead and class) to lay at them."""
+
+    beats: Beats
+    extent: Extent
+    shapes: NDArray[np.int32]
+
+    @cached_property
+    def origins(self) -> Integers:
+        """The sample at which each beat's template begins."""
+        return (self.beats.quarters >> 2) - self.extent.before
+
+    @cached_property
+    def _phases(self) -> NDArray[np.int32]:
+        return delayed(self.shapes)
+
+    def within(self, start: int, stop: int) -> slice:
+        return slice(*np.searchsorted(self.origins, [start - self.extent.length, stop]))
+
+    def render(self, lead: int, start: int, stop: int) -> Integers:
+        """The sum of the templates, with FRACTION_BITS."""
+        some = self.within(start, stop)
+        quarters, classes = self.beats.quarters[some], self.beats.classes[some]
+        return _render(
+            self._phases[lead], self.origins[some] - start, quarters, classes, stop - start
+        )
+
+
+@kernel
+def delayed(shapes: NDArray[np.int32]) -> NDArray[np.int32]:
+    """Each shape as it is sampled when its beat is 0 to 3 quarters late."""
+    n_leads, n_classes, length = shapes.shape
+    phases, padded = (
+        np.empty((n_leads, n_classes, PHASES, length), np.int32),
+        np.zeros(length + 2 * MARGIN, np.int32),
+    )
+    for lead in range(n_leads):
+        for label in range(n_classes):
+            for i in range(length):
+                padded[MARGIN + i] = shapes[lead, label, i]
+            for late in range(PHASES):
+                read_between(padded, PHASES * MARGIN - late, phases[lead, label, late])
+    return phases
+
+
+@kernel
+def _render(
+    phases: NDArray[np.int32],
+    origins: Integers,
+    quarters: Integers,
+    classes: Integers,
+    n_samples: int,
+) -> Integers:
+    total = np.zeros(n_samples, np.int64)
+    for beat in range(len(origins)):
+        shape = phases[classes[beat], quarters[beat] & 3][max(-origins[beat], 0) :]
+        part = total[max(origins[beat], 0) :][: len(shape)]
+        for i in range(len(part)):
+            part[i] += np.int64(shape[i]) << (FRACTION_BITS - SHAPE_BITS)
+    return total

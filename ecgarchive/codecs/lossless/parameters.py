@@ -1,0 +1,76 @@
+"""A predicted lead's parameters, as they are stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecgarchive.codecs.lossless.predictor import (
+    HINT_BITS,
+    LARGEST,
+    MIX_BITS,
+    N_HINTS,
+    N_SETS,
+    N_WEIGHTS,
+    QUIET,
+    Filter,
+    Integers,
+)
+from ecgarchive.dsp.jit import kernel, wide
+from ecgarchive.dsp.rangecoder import NUMBER_CONTEXTS, Coder, Model, code_number, code_raw
+
+LARGEST_MIX = 1 << MIX_BITS
+LARGEST_HINT_WEIGHT = 1 << 20
+_LARGEST_WEIGHT = 1 << 16
+
+_MIX, _LOUDNESS, _HINT, _WEIGHT = range(4)  # sets of contexts; weights have two for each set
+CONTEXTS = (_WEIGHT + 4) * NUMBER_CONTEXTS
+
+
+class Parameters(NamedTuple):
+    """A weight is code << shift; in the other sets, that is added to the quiet set's."""
+
+    mix: Integers
+    shifts: Integers
+    codes: Integers
+    loudness: int  # in sixteenths of a step
+    hint_weights: Integers
+
+    def filter(self) -> Filter:
+        weights = (self.codes << self.shifts[:, None]).clip(-_LARGEST_WEIGHT, _LARGEST_WEIGHT)
+        weights[QUIET + 1 :] += weights[QUIET]
+        return Filter(weights.astype(np.int32), self.loudness << (HINT_BITS - 4), self.hint_weights)
+
+
+def blank_parameters(n_earlier: int) -> Parameters:
+    shapes = (n_earlier, N_SETS, (N_SETS, N_WEIGHTS))
+    mix, shifts, codes = (np.zeros(shape, np.int64) for shape in shapes)
+    return Parameters(mix, shifts, codes, 0, np.zeros(N_HINTS, np.int64))
+
+
+@kernel
+def _code_within(coder: Coder, model: Model, which: int, value: int, low: int, high: int) -> int:
+    return min(max(code_number(coder, model, which * NUMBER_CONTEXTS, value), low), high)
+
+
+@kernel
+def code_parameters(coder: Coder, model: Model, given: Parameters) -> Parameters:
+    """A decoder passes `blank_parameters`."""
+    mix, shifts, codes, loudness, hints = given
+    zero, most = wide(0), wide(_LARGEST_WEIGHT)
+    for lead in range(len(mix)):
+        mix[lead] = _code_within(
+            coder, model, wide(_MIX), mix[lead], -LARGEST_MIX, wide(LARGEST_MIX)
+        )
+    for chosen in range(N_SETS):
+        shifts[chosen], last = code_raw(coder, wide(4), shifts[chosen]), 0
+        for index in range(N_WEIGHTS):
+            which = _WEIGHT + 2 * min(chosen, 1) + (1 if abs(last) > 1 else 0)
+            last = codes[chosen, index] = _code_within(
+                coder, model, which, codes[chosen, index], -most, most
+            )
+    loudness = _code_within(coder, model, wide(_LOUDNESS), loudness, zero, wide(4 * LARGEST))
+    for hint in range(N_HINTS):
+        hints[hint] = _code_within(
+            coder, model, wide(_HINT), hints[hint], zero, wide(LARGEST_HINT_WEIGHT)
+        )
+    return Parameters(mix, shifts, codes, loudness, hints)
