@@ -16,7 +16,7 @@ RUN pip install --no-cache-dir --no-deps .
 USER ecgarchive
 WORKDIR /var/lib/ecgarchive
 # Compile the kernels now, so that a container starts in seconds.
-RUN python -c "from ecgarchive.container import warm_up; warm_up(print)"
+RUN ecgarchive warm-up
 
 VOLUME /var/lib/ecgarchive
 EXPOSE 8000

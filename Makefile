@@ -3,13 +3,19 @@ VENV ?= .venv
 PORT ?= 8000
 BIN := $(VENV)/bin
 
-.PHONY: run test lint lock
+.PHONY: run test bench lint lock
 
 run: $(VENV)/.requirements.installed
 	exec $(BIN)/ecgarchive serve --demo --port $(PORT)
 
 test: $(VENV)/.requirements-dev.installed
+	$(BIN)/ecgarchive warm-up
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# Needs the real recordings, and a quiet machine.
+bench: $(VENV)/.requirements-dev.installed
+	$(BIN)/ecgarchive warm-up
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: $(VENV)/.requirements-dev.installed
 	$(BIN)/ruff check .

@@ -24,7 +24,7 @@ Unit = Annotated[str | None, Option(help="nV, uV, mV or V, if IN states no known
 
 
 def register(app: typer.Typer) -> None:
-    for command in (compress, decompress, info, compare):
+    for command in (compress, decompress, info, compare, warm_up):
         app.command()(command)
 
 
@@ -135,6 +135,13 @@ def compare(
         compared = comparison.compare(stretch, _names(codecs), target, stages("Comparing"))
         facts = compared.to_json()
     _show(facts if as_json else comparison_lines(facts))
+
+
+def warm_up() -> None:
+    """Compile every codec for this machine now, so that no later command waits for that."""
+    from ecgarchive import container
+
+    container.warm_up()
 
 
 def _open(

@@ -1,5 +1,7 @@
 """The ecgarchive command. Each command imports what it needs, so that start-up stays quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import NoReturn
@@ -24,6 +26,9 @@ service.register(app)
 
 def main() -> None:
     """Run a command. A refusal is one line on stderr and exit status 1."""
+    # The compiler's many long-lived objects make collections at start-up and exit slow.
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("always", EcgArchiveWarning)
         warnings.showwarning = lambda message, *_, **__: _say("Warning", message)

@@ -65,7 +65,7 @@ def prepare() -> None:
     start()
     from ecgarchive.container import warm_up
 
-    warm_up(lambda line: print(line, flush=True))
+    warm_up()
     reverse("docs")  # imports every view
     connections.close_all()  # a connection must not cross a fork
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from ecgarchive.container.plan import Plan
-from ecgarchive.container.records import CHECKSUM_BYTES
 from ecgarchive.container.track import Track
 from ecgarchive.container.windows import Upload, encode_window
 from ecgarchive.errors import FormatError
@@ -18,6 +17,7 @@ FetchModel = Callable[[str], bytes]
 """Gives a model from how its SHA-256 begins, in hexadecimal."""
 
 _EMBEDDED, _REFERENCE = 0, 1
+_WORN_OUT = 0.25
 _DIGEST_BYTES = 8  # of the hash: enough to tell one patient's models apart, and to check them
 
 
@@ -46,7 +46,7 @@ def share_models(source: Source, plan: Plan, current: Mapping[int, bytes]) -> Pl
 
     `current` has the patient's latest model for those channels that have one. A track keeps them
     while that takes fewer bytes than new models would, those new models' own bytes counted; or,
-    for a codec that can do without, while they save more than referring to them costs.
+    for a codec that can do without, while they save a fair part of what new ones would.
     """
     chosen: dict[int, bytes] = {}
     for track in plan.header.tracks:
@@ -73,16 +73,18 @@ def _cheapest(
     # Without a bound, a worn-out model would cost quality and no bytes.
     trial = target if target.guarantees else parse_target(track.codec.default_target)
 
-    def cost(models: tuple[bytes, ...]) -> int:
+    def size(models: tuple[bytes, ...]) -> int:
         window = encode_window(upload, track.codec, replace(upload.setup, models=models), trial)
-        new = [model for model, old in zip(models, known, strict=True) if model != old]
-        return sum(map(len, window.records)) + sum(map(len, new))
+        return sum(map(len, window.records))
+
+    def new_bytes(models: tuple[bytes, ...]) -> int:
+        return sum(len(model) for model, old in zip(models, known, strict=True) if model != old)
 
     if track.codec.needs_model:
-        return min(reused, fresh, key=cost)
+        return min(reused, fresh, key=lambda models: size(models) + new_bytes(models))
     # A codec that can do without never gains from a new model at once, only on later recordings.
-    references = sum(len(pack_model(model, True)) + CHECKSUM_BYTES for model in reused)
-    return reused if cost(reused) + references < cost((b"",) * len(known)) else fresh
+    without = size((b"",) * len(known))
+    return reused if without - size(reused) > _WORN_OUT * (without - size(fresh)) else fresh
 
 
 def pack_model(model: bytes, is_shared: bool) -> bytes:

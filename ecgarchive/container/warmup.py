@@ -1,7 +1,7 @@
 """Compiles every kernel ahead of time, so that no upload or read waits for the compiler."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,21 +11,19 @@ from ecgarchive.container.plan import make_plan
 from ecgarchive.container.reader import Container
 from ecgarchive.container.verification import verify
 from ecgarchive.container.writer import write_container
-from ecgarchive.dsp.jit import announcing_compilation
 from ecgarchive.recording import Annotation, Channel, Recording
 
 _RATE = 250.0
 
 
-def warm_up(say: Callable[[str], None] | None = None) -> None:
-    """Run every codec once. If that means compiling, tell `say`."""
+def warm_up() -> None:
+    """Run every codec once."""
     recording = _synthetic_pulses()
-    with announcing_compilation(say or (lambda _: None)):
-        for codec in all_codecs():
-            for target in _targets(codec):
-                sink = io.BytesIO()
-                write_container(recording, sink, make_plan(recording, codec.name, target))
-                verify(Container(sink.getvalue()), recording)
+    for codec in all_codecs():
+        for target in _targets(codec):
+            sink = io.BytesIO()
+            write_container(recording, sink, make_plan(recording, codec.name, target))
+            verify(Container(sink.getvalue()), recording)
 
 
 def _targets(codec: Codec) -> Iterator[str | None]:

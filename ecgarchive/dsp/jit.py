@@ -7,12 +7,12 @@ Nothing checks a kernel's indices: a decoder checks whatever it reads from a str
 
 import functools
 import hashlib
+import logging
 import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -51,26 +51,24 @@ def inlined(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
-@contextmanager
-def announcing_compilation(say: Callable[[str], None]) -> Iterator[None]:
-    """Tell `say`, once, if a kernel has to be compiled rather than loaded."""
-    with event.install_listener("numba:compile", _Announcer(say)):
-        yield
-
-
 class _Announcer(event.Listener):
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self._say: Callable[[str], None] | None = say
+    """Says why the first run is slow, once, and only if a kernel is compiled rather than loaded."""
+
+    has_spoken = False
 
     def on_start(self, started: Any) -> None:
-        if self._say and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name):
-            self._say(
-                "Compiling the codecs for this machine. It takes a few minutes, and happens once."
+        is_ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name)
+        if is_ours and not self.has_spoken:
+            self.has_spoken = True
+            logging.getLogger(__name__).warning(
+                "Compiling codecs for this machine. It happens once, and may take two minutes."
             )
-            self._say = None
 
     def on_end(self, ended: Any) -> None:
         pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def _cached(function: Function, **options: Any) -> Function:

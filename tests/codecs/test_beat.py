@@ -81,10 +81,12 @@ def test_a_lead_that_follows_others_costs_far_less_than_they_do():
     assert size(both) - size(noisy) < 0.1 * size(noisy)
 
 
-def test_mains_hum_is_nearly_free():
+def test_modelling_mains_hum_saves_most_of_its_bits(monkeypatch):
     clean = synthetic_ecg(120, n_leads=1, noise_uv=4).channels[0].samples
     hum = np.rint(20 * np.sin(2 * np.pi * 59.97 / RATE * np.arange(len(clean)))).astype(int)
-    assert size(recording_of(clean + hum)) < 1.2 * size(recording_of(clean))
+    without_hum, modelled = size(recording_of(clean)), size(recording_of(clean + hum))
+    monkeypatch.setattr("ecgarchive.dsp.hum.find_tones", lambda *_, **__: [])
+    assert modelled - without_hum < 0.05 * (size(recording_of(clean + hum)) - without_hum)
 
 
 @pytest.mark.parametrize("target", ["rms_uv=10", "prdn=3", "wwprd_h=5", "wwprd_w=5"])

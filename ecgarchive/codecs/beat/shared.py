@@ -75,7 +75,7 @@ def _best_shift(lesson: Lesson, models: list[_Model]) -> int:
         for shapes, model in zip(lesson.shapes, models, strict=True):
             for shape in _lined_up(model._replace(shapes=model.shapes[:1]), lesson.extent, shift):
                 a, b = np.diff(shapes[0]), np.diff(shape.astype(np.float64))
-                total += (a * b).sum() / np.sqrt((a * a).sum() * (b * b).sum() + 1e-9)
+                total += abs((a * b).sum()) / np.sqrt((a * a).sum() * (b * b).sum() + 1e-9)
         return total
 
     reach = min(lesson.extent.length // 4, 2 ** (_SHIFT_BITS - 1) - 16) // 8 * 8
