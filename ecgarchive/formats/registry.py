@@ -8,6 +8,7 @@ from pathlib import Path
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import csv_writer, dicom, ecgz, wfdb
 from ecgarchive.formats.base import Format, Inputs, Opened
+from ecgarchive.formats.limits import check_lengths, check_size
 from ecgarchive.formats.staging import staged
 from ecgarchive.formats.units import amplitude_warnings, checked_hint
 from ecgarchive.source import Progress, Source
@@ -41,7 +42,9 @@ def open_recording(
     try:
         chosen, main = _recognise(inputs, format)
         assert chosen.open
+        check_size(main.name, main.stat().st_size)
         opened = chosen.open(main, inputs)
+        check_lengths(main.name, opened.source.lengths)
     except OSError as error:
         name = Path(error.filename or "A file").name
         raise FormatError(f"{name} cannot be read: {error.strerror}.") from error

@@ -11,6 +11,7 @@ from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Inputs, Opened, Region
 from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.leads import describe_channel
+from ecgarchive.formats.limits import check_lengths
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.formats.wfdb.annotations import AnnotationFile
 from ecgarchive.formats.wfdb.header import (
@@ -33,7 +34,6 @@ from ecgarchive.formats.wfdb.start_time import parse_start
 from ecgarchive.recording import ChannelInfo
 
 _USUAL_ANNOTATORS = {"atr", "qrs", "ari", "ecg", "ann", "pwave", "alarm"}
-_MAX_SAMPLES = 2**36  # null segments claim any length without a byte of data behind it
 
 
 def find_records(inputs: Inputs) -> list[Path]:
@@ -71,11 +71,7 @@ def open_record(path: Path, inputs: Inputs) -> Opened:
     lengths = [n_frames * track.per_frame for track in tracks]
     if not any(track.stretches for track in tracks):
         raise FormatError(f"{path.name} describes no samples; supply a record that has signals.")
-    if sum(lengths) > _MAX_SAMPLES:
-        raise FormatError(
-            f"{path.name} claims {sum(lengths)} samples, over the limit of {_MAX_SAMPLES}; "
-            "split the record."
-        )
+    check_lengths(path.name, lengths)
     signal_files = [file.path for segment in segments for file, _ in segment.files]
     files = dict.fromkeys([path, *(segment.header.path for segment in segments), *signal_files])
     annotation_files = []

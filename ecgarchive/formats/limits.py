@@ -1,0 +1,45 @@
+"""How large an input may be. docs/formats.md states each limit.
+
+They are set above a 14-day Holter of 12 leads at 1,000 Hz: 14.5 billion samples, 29 GB at 16 bits.
+"""
+
+from collections.abc import Sequence
+
+from ecgarchive.errors import FormatError
+
+MAX_FILE_BYTES = 2**37
+MAX_IN_MEMORY_BYTES = 2**28
+"""For a file, or a part of one, that is parsed whole."""
+MAX_CHANNELS = 4096
+MAX_SAMPLES = 2**36
+"""Of all channels together. Gaps count: they claim any length without a byte of data."""
+MAX_XML_DEPTH = 100
+MAX_ZIP_MEMBERS = 10_000
+MAX_ZIP_EXPANSION = 200
+ZIP_EXPANSION_FREE_BYTES = 2**28
+"""A zip may hold this much whatever its own size, as a flat line deflates a thousandfold."""
+
+
+def check_size(name: str, n_bytes: int, limit: int = MAX_FILE_BYTES) -> None:
+    if n_bytes > limit:
+        raise FormatError(
+            f"{name} has {n_bytes:,} bytes, over the limit of {limit:,}; split the recording."
+        )
+
+
+def check_channels(name: str, n_channels: int) -> None:
+    if n_channels > MAX_CHANNELS:
+        raise FormatError(
+            f"{name} claims {n_channels:,} channels, over the limit of {MAX_CHANNELS:,}; "
+            "export fewer at a time."
+        )
+
+
+def check_lengths(name: str, lengths: Sequence[int]) -> None:
+    """Call it before allocating. `registry.open_recording` applies it to every format."""
+    check_channels(name, len(lengths))
+    if sum(lengths) > MAX_SAMPLES:
+        raise FormatError(
+            f"{name} claims {sum(lengths)} samples, over the limit of {MAX_SAMPLES}; "
+            "split the recording."
+        )
