@@ -6,18 +6,23 @@ import numpy as np
 
 import ecgarchive
 from benchmarks.common import headers, is_held_out, print_table
-from ecgarchive.dsp.qrs import detect_beats, match_beats
+from ecgarchive import Recording
+from ecgarchive.dsp.qrs import Places, detect_beats, match_beats
 
 BEAT_CODES = frozenset("NLRBAaJSVrFejnE/fQ?")
 WINDOW_S = 0.15
+
+
+def labelled_beats(recording: Recording) -> Places:
+    onsets_s = [mark.onset_s for mark in recording.annotations if mark.code in BEAT_CODES]
+    return np.rint(np.array(onsets_s) * recording.channels[0].sampling_rate).astype(np.int64)
 
 
 def score(header: Path) -> tuple[int, int, int]:
     """Beats labelled, detected and matched. Detections in ventricular flutter count as false."""
     recording = ecgarchive.read(header)
     lead = recording.channels[0]
-    onsets_s = [mark.onset_s for mark in recording.annotations if mark.code in BEAT_CODES]
-    labelled = np.rint(np.array(onsets_s) * lead.sampling_rate).astype(np.int64)
+    labelled = labelled_beats(recording)
     detected = detect_beats(lead.samples, lead.sampling_rate, lead.step_uv)
     partners = match_beats(labelled, detected, round(WINDOW_S * lead.sampling_rate))
     return len(labelled), len(detected), int((partners >= 0).sum())

@@ -1,0 +1,75 @@
+"""The speeds in the headline benchmark: `lossless` and `beat` beside FLAC, record by record."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+import ecgarchive
+from benchmarks import peers
+from benchmarks.common import print_table
+from benchmarks.requirements import Requirement, figure
+from benchmarks.timing import best_times_s, threads
+from ecgarchive import Recording
+from ecgarchive.threads import thread_count
+
+# For each codec and direction: the multiple of FLAC's speed that it must reach, and the aim.
+GOALS = {
+    ("lossless", "encode"): (0.2, 1),
+    ("lossless", "decode"): (0.33, 1),
+    ("beat", "encode"): (0.05, 0.25),
+    ("beat", "decode"): (0.33, 1),
+}
+_EVERY_NTH_IN_PARALLEL = 6
+
+
+def _our_calls(recording: Recording) -> list[Callable[[], object]]:
+    """In the order of GOALS."""
+    calls: list[Callable[[], object]] = []
+    for codec in ("lossless", "beat"):
+        encode = partial(ecgarchive.compress, recording, codec)
+        calls += [encode, partial(ecgarchive.decompress, encode())]
+    return calls
+
+
+def _times_s(recording: Recording) -> list[float]:
+    """FLAC's encode and decode, and then ours."""
+    groups = peers.split(peers.frames_of(recording))
+    encode = partial(peers.flac_encode, groups, recording.channels[0].sampling_rate)
+    with threads(1):
+        return best_times_s([encode, partial(peers.flac_decode, encode()), *_our_calls(recording)])
+
+
+def _parallel_gain(recordings: Sequence[Recording]) -> np.ndarray:
+    wall_s = np.zeros((2, len(GOALS)))
+    for calls in map(_our_calls, recordings):
+        for row, count in enumerate((1, None)):
+            with threads(count):
+                wall_s[row] += best_times_s(calls, time.perf_counter)
+    return wall_s[0] / wall_s[1]
+
+
+def measure_speeds(
+    mitdb: Sequence[Recording], twelve_lead: Sequence[Recording]
+) -> list[Requirement]:
+    """Print the table of speeds. The requirements are on mitdb."""
+    rows, requirements = [], []
+    for name, recordings in (("mitdb", mitdb), ("twelve-lead", twelve_lead)):
+        times_s = np.array([_times_s(recording) for recording in recordings])
+        n_samples = sum(len(lead.samples) for each in recordings for lead in each.channels)
+        speeds = n_samples / 1e6 / times_s.sum(0)
+        gains = _parallel_gain(recordings[::_EVERY_NTH_IN_PARALLEL])
+        for at, ((codec, direction), (bound, aim)) in enumerate(GOALS.items()):
+            ours, flac = at + 2, at % 2
+            ratio, ratios = speeds[ours] / speeds[flac], times_s[:, flac] / times_s[:, ours]
+            figures = [speeds[ours], speeds[flac], ratio, np.median(ratios), min(ratios), gains[at]]
+            rows.append([name, f"`{codec}` {direction}", *map(figure, figures)])
+            if recordings is mitdb:
+                label = f"`{codec}` {direction}, mitdb, multiple of FLAC's speed"
+                requirements.append(Requirement(label, ratio, bound, True, "1", figure(aim)))
+    with threads(None):
+        gain = f"Gain on {thread_count()} cores"
+    heading = ["Data", "Work", "MS/s", "FLAC, MS/s", "× FLAC", "Median record", "Worst", gain]
+    print_table("Speeds", heading, rows)
+    return requirements
