@@ -8,7 +8,7 @@ from ecgarchive.archive.models import AuditEvent, Patient, Recording, Status
 class RecordingFilter(filters.FilterSet):
     patient = filters.CharFilter("patient__number", label="The patient's record number")
     patient_id = filters.UUIDFilter()
-    site = filters.CharFilter("patient__site__name")
+    site = filters.CharFilter("site__name")
     status = filters.ChoiceFilter(choices=Status.choices)
     uploaded_after = filters.IsoDateTimeFilter("uploaded_at", "gte")
     uploaded_before = filters.IsoDateTimeFilter("uploaded_at", "lt")

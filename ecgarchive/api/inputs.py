@@ -9,6 +9,7 @@ from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
+from ecgarchive.archive.models import Patient
 from ecgarchive.archive.reading import Selection
 from ecgarchive.archive.uploads import IncomingFile, Upload
 from ecgarchive.comparison import DEFAULT_STRETCH_S
@@ -42,7 +43,11 @@ class UploadSerializer(serializers.Serializer):
         allow_empty=False,
         help_text="All the files of one recording, such as a .hea and its .dat.",
     )
-    patient = serializers.CharField(max_length=100, help_text="The medical record number.")
+    patient = serializers.CharField(
+        required=False,
+        max_length=Patient.MAX_NUMBER,
+        help_text="The medical record number. Default: the one that the file states.",
+    )
     site = serializers.CharField(required=False, help_text="Needed from users of several sites.")
     codec = CodecField(required=False, help_text="Default: lossless.")
     target = serializers.CharField(

@@ -10,7 +10,7 @@ class PatientSerializer(serializers.ModelSerializer):
 
     class Meta:
         model = Patient
-        fields = ["id", "site", "number", "created_at"]
+        fields = ["id", "site", "number", "name", "birth_date", "sex", "created_at"]
 
 
 class PatientModelSerializer(serializers.ModelSerializer):
@@ -40,9 +40,9 @@ class _ChannelSummarySerializer(serializers.Serializer):
 
 
 class RecordingSerializer(serializers.ModelSerializer):
-    patient = serializers.CharField(source="patient.number")
-    patient_id = serializers.UUIDField()
-    site = serializers.CharField(source="patient.site.name")
+    patient = serializers.CharField(source="patient.number", allow_null=True)
+    patient_id = serializers.UUIDField(allow_null=True)
+    site = serializers.CharField(source="site.name")
     stored_bytes = serializers.IntegerField(allow_null=True)
     start_time = serializers.SerializerMethodField()
     channels = _ChannelSummarySerializer(many=True)

@@ -3,7 +3,7 @@
 from enum import Enum
 from uuid import UUID
 
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 
 from ecgarchive.archive.errors import ForbiddenError, NotFoundError
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Role, Status, User
@@ -16,6 +16,7 @@ class Right(Enum):
     READ_QUALITY = "read quality reports"
     READ_SAMPLES = "read samples"
     OVERSEE = "see savings and the audit log"
+    CORRECT = "correct patients or decide whose a recording is"
 
 
 ROLES_WITH = {
@@ -25,11 +26,16 @@ ROLES_WITH = {
     Right.READ_QUALITY: (Role.PHYSICIAN, Role.ADMIN),
     Right.READ_SAMPLES: (Role.PHYSICIAN,),
     Right.OVERSEE: (Role.ADMIN,),
+    Right.CORRECT: (Role.ADMIN,),
 }
 
 
+def has(user: User, right: Right) -> bool:
+    return user.role in ROLES_WITH[right]
+
+
 def require(user: User, right: Right) -> None:
-    if user.role not in ROLES_WITH[right]:
+    if not has(user, right):
         raise ForbiddenError(
             f"The {user.role} role may not {right.value}; "
             f"that takes the {' or '.join(ROLES_WITH[right])} role."
@@ -38,7 +44,7 @@ def require(user: User, right: Right) -> None:
 
 def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recording]:
     require(user, right)
-    visible = Recording.objects.filter(patient__site__users=user)
+    visible = Recording.objects.filter(site__users=user)
     if user.role == Role.UPLOADER:
         return visible.filter(uploaders=user)
     if user.role == Role.PHYSICIAN:
@@ -48,19 +54,22 @@ def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recordin
 
 def recording(user: User, recording_id: UUID, right: Right = Right.SEE_STATUS) -> Recording:
     try:
-        return recordings(user, right).select_related("patient__site", "blob").get(pk=recording_id)
+        visible = recordings(user, right).select_related("site", "patient", "blob")
+        return visible.get(pk=recording_id)
     except Recording.DoesNotExist:
         raise NotFoundError("You have no recording with this id.") from None
 
 
 def patients(user: User) -> QuerySet[Patient]:
     require(user, Right.SEE_PATIENTS)
-    return Patient.objects.filter(site__users=user)
+    return Patient.objects.filter(site__users=user, merged_into=None)
 
 
 def patient(user: User, patient_id: UUID) -> Patient:
+    """The id of a merged patient gives the one who remains."""
+    successor = Patient.objects.filter(pk=patient_id).values("merged_into")
     try:
-        return patients(user).get(pk=patient_id)
+        return patients(user).get(Q(pk=patient_id) | Q(pk__in=successor))
     except Patient.DoesNotExist:
         raise NotFoundError("You have no patient with this id.") from None
 

@@ -12,7 +12,7 @@ from ecgarchive.formats import write_recording
 from ecgarchive.synthetic import synthetic_ecg
 
 _HOLTER_S = 3600
-_RESTING, _SYNTHETIC = "DEMO-RESTING", "DEMO-SYNTHETIC"
+_RESTING, _SYNTHETIC = "642341", "DEMO-SYNTHETIC"  # the first is what pydicom's file states
 
 
 def username(role: str) -> str:

@@ -6,6 +6,8 @@ from django.contrib.auth.validators import UnicodeUsernameValidator
 from django.db import models
 from django.utils import timezone
 
+from ecgarchive.archive.text import folded
+
 
 class Site(models.Model):
     """A hospital. Nothing crosses from one site to another."""
@@ -48,12 +50,28 @@ class Token(models.Model):
         return f"token {self.pk}"
 
 
+class Sex(models.TextChoices):
+    FEMALE = "female"
+    MALE = "male"
+    OTHER = "other"
+
+
 class Patient(models.Model):
-    """A medical record number at a site. Two sites may use the same number."""
+    """A medical record number at a site. Two sites may use the same number.
+
+    A merged patient keeps its row, so that its number and id still lead to the one who remains.
+    """
+
+    MAX_NUMBER, MAX_NAME = 100, 200
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4)
     site = models.ForeignKey(Site, models.PROTECT, related_name="patients")
-    number = models.CharField(max_length=100)
+    number = models.CharField(max_length=MAX_NUMBER)
+    name = models.CharField(max_length=MAX_NAME, blank=True)
+    birth_date = models.DateField(null=True, blank=True)
+    sex = models.CharField(max_length=8, choices=Sex, blank=True)
+    search_text = models.TextField(editable=False)  # number and name, folded; `save` keeps it
+    merged_into = models.ForeignKey("self", models.PROTECT, null=True, related_name="merged")
     created_at = models.DateTimeField(default=timezone.now)
 
     class Meta:
@@ -61,6 +79,10 @@ class Patient(models.Model):
 
     def __str__(self) -> str:
         return f"patient {self.pk}"
+
+    def save(self, *args: Any, **options: Any) -> None:
+        self.search_text = folded(f"{self.number} {self.name}")
+        super().save(*args, **options)
 
 
 class Blob(models.Model):
@@ -84,10 +106,16 @@ class Status(models.TextChoices):
 
 
 class Recording(models.Model):
-    """An accepted upload. Its samples, annotations and quality report are in `blob`."""
+    """An accepted upload. Its samples, annotations and quality report are in `blob`.
+
+    A held one has no patient, no job and no blob: only its kept files.
+    """
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4)
-    patient = models.ForeignKey(Patient, models.PROTECT, related_name="recordings")
+    site = models.ForeignKey(Site, models.PROTECT, related_name="recordings", db_index=False)
+    patient = models.ForeignKey(Patient, models.PROTECT, null=True, related_name="recordings")
+    sent_for = models.CharField(max_length=Patient.MAX_NUMBER)  # the number it came in under
+    stated_patient = models.JSONField(default=dict)  # the file's word: an `identity.Identity`
     uploaders = models.ManyToManyField(User, related_name="uploads")
     fingerprint = models.CharField(max_length=64)  # of the files and of all that was asked for
     status = models.CharField(max_length=16, choices=Status, default=Status.QUEUED)
@@ -108,6 +136,7 @@ class Recording(models.Model):
     start_time = models.CharField(max_length=40, blank=True)  # ISO 8601; a zone only if known
     recorded_at = models.DateTimeField(null=True, db_index=True)  # the same, no zone taken as UTC
     warnings = models.JSONField(default=list)
+    findings = models.JSONField(default=dict)  # see `archive.findings`
 
     original_bytes = models.BigIntegerField()
     blob = models.OneToOneField(Blob, models.PROTECT, null=True, related_name="recording")
@@ -115,12 +144,22 @@ class Recording(models.Model):
 
     class Meta:
         constraints = [
-            models.UniqueConstraint(fields=["patient", "fingerprint"], name="one_recording"),
+            models.UniqueConstraint(
+                fields=["fingerprint", "site", "sent_for"], name="one_recording"
+            ),
+            models.CheckConstraint(
+                condition=models.Q(status="held", patient=None)
+                | (~models.Q(status="held") & models.Q(patient__isnull=False)),
+                name="only_held_has_no_patient",
+            ),
             models.CheckConstraint(
                 condition=~models.Q(status="stored", blob=None), name="stored_has_a_blob"
             ),
         ]
-        indexes = [models.Index(fields=["status", "uploaded_at"], name="recording_status")]
+        indexes = [
+            models.Index(fields=["status", "uploaded_at"], name="recording_status"),
+            models.Index(fields=["site", "uploaded_at"], name="recording_by_site"),
+        ]
 
     def __str__(self) -> str:
         return f"recording {self.pk}"
@@ -134,13 +173,15 @@ class Recording(models.Model):
 class PatientModel(models.Model):
     """One version of what a codec learnt about a patient's lead; see `archive.patient_models`.
 
-    Rows of one patient share a blob if their bytes are equal. Rows of two patients never do.
+    Rows of one patient share a blob if their bytes are equal. A `retired` one was learnt from a
+    recording that has since moved: it decodes the blobs that need it, and serves no new one.
     """
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4)
     patient = models.ForeignKey(Patient, models.PROTECT, related_name="patient_models")
     slot = models.CharField(max_length=64)  # SHA-256 of its key in `container.model_slots`
     version = models.PositiveIntegerField()  # new recordings try the slot's highest
+    retired = models.BooleanField(default=False)
     codec = models.CharField(max_length=40)
     options = models.JSONField(default=dict)
     lead = models.TextField()
@@ -195,6 +236,18 @@ class UploadedFile(models.Model):
         return self.key
 
 
+class ImportedRecording(models.Model):
+    """Files in a folder that `ecgarchive import` has taken, and need not read again."""
+
+    folder_key = models.CharField(max_length=64, db_index=True)  # of site, path, codec and target
+    names = models.JSONField()
+    stamp = models.CharField(max_length=64)  # of the files' sizes and times
+    recording = models.ForeignKey(Recording, models.CASCADE, related_name="+")
+
+    def __str__(self) -> str:
+        return f"imported recording {self.pk}"
+
+
 class Job(models.Model):
     """Work to do on a recording. This row is the queue; see `archive.jobs`."""
 
@@ -234,6 +287,12 @@ class AuditEvent(models.Model):
         READ_ORIGINAL = "read_original"
         EXPORT = "export"
         COMPARE = "compare"
+        READ_FINDINGS = "read_findings"
+        HOLD = "hold"
+        RELEASE = "release"
+        MOVE = "move"
+        CORRECT_PATIENT = "correct_patient"
+        MERGE_PATIENTS = "merge_patients"
 
     at = models.DateTimeField(default=timezone.now)
     user = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")

@@ -50,7 +50,7 @@ def tally(recordings: QuerySet[Recording]) -> Savings:
     groups = (
         recordings.filter(status=Status.STORED)
         .order_by()
-        .values_list("patient__site__name", "codec")
+        .values_list("site__name", "codec")
         .annotate(Count("pk"), Sum("original_bytes"), Sum("blob__n_bytes"), Sum("model_bytes"))
     )
     by_site: dict[str, Tally] = {}

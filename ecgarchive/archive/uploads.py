@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC
@@ -10,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from django.db import IntegrityError, transaction
+from django.db.models import Q
 
-from ecgarchive.archive import access, audit, jobs
+from ecgarchive.archive import access, audit, findings, identity, jobs
 from ecgarchive.archive.errors import NotFoundError, RequestError
 from ecgarchive.archive.files import scratch_folder, sha256_of
-from ecgarchive.archive.models import Job, Patient, Recording, Site, UploadedFile, User
+from ecgarchive.archive.identity import Identity
+from ecgarchive.archive.models import Job, Patient, Recording, Site, Status, UploadedFile, User
 from ecgarchive.archive.store import blob_store
 from ecgarchive.archive.text import storable
 from ecgarchive.container import Container, Plan, make_plan
@@ -33,10 +34,14 @@ class IncomingFile:
 
 @dataclass(frozen=True, kw_only=True)
 class Upload:
-    """`patient` is a record number. `site` may be left out by a user who has only one."""
+    """`patient` is a record number, which may be left out if the file states one.
+
+    `patient_if_unnamed` serves only where neither does. A user of one site may leave out `site`.
+    """
 
     files: Sequence[IncomingFile]
-    patient: str
+    patient: str | None = None
+    patient_if_unnamed: str | None = None
     site: str | None = None
     codec: str = "lossless"
     target: str | None = None
@@ -56,28 +61,31 @@ class Receipt:
 def accept(user: User, upload: Upload, nudge: jobs.Nudge) -> Receipt:
     """On return the files are on durable storage and the job is in the database."""
     access.require(user, access.Right.UPLOAD)
-    site = _site_of(user, upload.site)
+    return admit(user, _site_of(user, upload.site), upload, nudge)
+
+
+def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> Receipt:
+    """`accept` for a caller that has settled the right to upload."""
     with scratch_folder() as folder:
         paths = _gather(upload.files, folder)
         recording = _examine(upload, paths)
+        recording.site, recording.sent_for = site, _number_for(upload, recording)
         files = [_file_row(recording, index, path) for index, path in enumerate(paths)]
         recording.original_bytes = sum(file.n_bytes for file in files)
         recording.fingerprint = _fingerprint(recording, files)
-        same = Recording.objects.filter(
-            patient__site=site, patient__number=upload.patient, fingerprint=recording.fingerprint
-        )
-        if earlier := same.first():
+        if earlier := _sent_before(recording):
             return _repeat(user, earlier)
         _keep(files, paths)
     try:
-        job = _register(user, site, upload.patient, recording, files)
+        job = _register(user, recording, files)
     except IntegrityError:
         # After any other error the commit may have gone through, so the files must stay.
         _discard(files)
-        if earlier := same.first():
+        if earlier := _sent_before(recording):
             return _repeat(user, earlier)
         raise
-    nudge(job.pk)
+    if job:
+        nudge(job.pk)
     return Receipt(recording, is_repeat=False)
 
 
@@ -90,6 +98,30 @@ def _site_of(user: User, name: str | None) -> Site:
     if name not in sites:
         raise NotFoundError(f"You have no site {name!r}; yours are: {', '.join(sites)}.")
     return sites[name]
+
+
+def _number_for(upload: Upload, recording: Recording) -> str:
+    number = upload.patient or recording.stated_patient.get("number") or upload.patient_if_unnamed
+    if not number:
+        raise RequestError(
+            "The file states no record number; say whose it is in `patient` (for an import, "
+            "--patient or --patient-from)."
+        )
+    if len(number) > Patient.MAX_NUMBER or storable(number) != number:
+        raise RequestError(
+            f"A record number is plain text of up to {Patient.MAX_NUMBER} characters; give such "
+            "a one in `patient`."
+        )
+    return number
+
+
+def _sent_before(recording: Recording) -> Recording | None:
+    """The same request, wherever an admin has put its recording since; or one for this chart."""
+    whose = Q(sent_for=recording.sent_for)
+    if chart := identity.chart_of(recording.site, recording.sent_for):
+        whose |= Q(patient=chart)
+    same = Recording.objects.filter(whose, site=recording.site, fingerprint=recording.fingerprint)
+    return same.order_by("uploaded_at").first()
 
 
 def _gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
@@ -110,10 +142,7 @@ def _gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
         path = folder / name
         if path.exists():
             raise RequestError(f"Two files are named {name!r}; send one recording at a time.")
-        try:
-            path.hardlink_to(file.path)
-        except OSError:  # another file system
-            shutil.copyfile(file.path, path)
+        path.symlink_to(file.path.absolute())  # a hard link would alter the file's own inode
         paths.append(path)
     return paths
 
@@ -149,6 +178,7 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
                     "sampling_rate": float(channel.sampling_rate),
                     "unit": storable(channel.unit),
                     "n_samples": int(n_samples),
+                    "lossy": storable(channel.lossy),
                 }
                 for channel, n_samples in zip(source.channels, source.lengths, strict=True)
             ],
@@ -156,6 +186,8 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
             start_time=start.isoformat() if start else "",
             recorded_at=start and start.replace(tzinfo=start.tzinfo or UTC),
             warnings=[storable(warning) for warning in opened.warnings],
+            stated_patient=Identity.stated_in(source.metadata).known(),
+            findings=findings.stated_in(source.metadata),
         )
 
 
@@ -204,19 +236,32 @@ def _discard(files: Sequence[UploadedFile]) -> None:
 
 
 @transaction.atomic
-def _register(
-    user: User, site: Site, number: str, recording: Recording, files: Sequence[UploadedFile]
-) -> Job:
-    recording.patient, _ = Patient.objects.get_or_create(site=site, number=number)
+def _register(user: User | None, recording: Recording, files: Sequence[UploadedFile]) -> Job | None:
+    """A held recording gets no job: a codec would learn from it for the wrong patient."""
+    stated = Identity(**recording.stated_patient)
+    match = identity.compare(stated, recording.site, recording.sent_for)
+    difference = f"The file gives another {' and '.join(match.differing)} than this patient's."
+    if match.is_other_patient:
+        recording.status = Status.HELD
+        recording.error = f"{difference} It is kept until an admin decides whose it is."
+    else:
+        recording.patient = identity.open_chart(recording.site, recording.sent_for, stated)
+        if match.differing:
+            recording.warnings.append(difference)
     recording.save(force_insert=True)
-    recording.uploaders.add(user)
+    if user:
+        recording.uploaders.add(user)
     UploadedFile.objects.bulk_create(files)
     audit.record(user, audit.Action.UPLOAD, recording)
+    if match.is_other_patient:
+        audit.record(user, audit.Action.HOLD, recording, differing=match.differing)
+        return None
     return jobs.enqueue(recording)
 
 
 @transaction.atomic
-def _repeat(user: User, recording: Recording) -> Receipt:
-    recording.uploaders.add(user)  # whoever sent the same files may follow their status
+def _repeat(user: User | None, recording: Recording) -> Receipt:
+    if user:
+        recording.uploaders.add(user)  # whoever sent the same files may follow their status
     audit.record(user, audit.Action.REPEAT_UPLOAD, recording)
     return Receipt(recording, is_repeat=True)

@@ -35,6 +35,6 @@ def _demo(url: str) -> None:
     echo("\nDemo recordings:")
     recordings = demo.recordings(nudge)
     for recording in recordings:
-        echo(f"  {recording.pk}  {recording.patient.number:16}{recording.codec}")
+        echo(f"  {recording.pk}  {recording.sent_for:16}{recording.codec}")
     segment = f"{url}/api/v1/recordings/{recordings[0].pk}/segment/?start=2&duration=1&leads=0"
     echo(f"\nFetch a segment:\n  curl -H 'Authorization: Bearer {token}' '{segment}'\n")

@@ -39,7 +39,7 @@ def test_several_files_come_back_as_a_zip_from_the_blob_alone(hospital):
 
 def test_one_file_comes_back_as_itself(hospital):
     content = Path(examples.get_path("waveform")).read_bytes()
-    response = hospital.get(hospital.stored({"rest; ü.dcm": content}) + "original/")
+    response = hospital.get(hospital.stored({"rest; ü.dcm": content}, patient="") + "original/")
     assert response.getvalue() == content
     assert response["Content-Disposition"] == "attachment; filename*=utf-8''rest%3B%20%C3%BC.dcm"
 
