@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecgarchive.formats.base import Format
+from ecgarchive.formats.units import UNCALIBRATED
 from ecgarchive.recording import Channel, ChannelInfo
 from ecgarchive.source import Excerpt, Progress, Source, stream
 
@@ -25,7 +25,9 @@ def csv_pieces(
     A cell is empty where its sample is missing, or where a slower channel has none.
     """
     heading = io.StringIO()
-    csv.writer(heading, lineterminator="\n").writerow(["time (s)", *map(_title, source.channels)])
+    with_rates = not _times_show_rate(source)
+    titles = [_title(channel, with_rates) for channel in source.channels]
+    csv.writer(heading, lineterminator="\n").writerow(["time (s)", *titles])
     yield heading.getvalue().encode(errors="replace")
     # An excerpt may begin between two samples of its slower channels.
     done = [0] * len(source.channels)
@@ -42,9 +44,23 @@ def csv_pieces(
         yield _rows(piece, ticks)
 
 
-def _title(channel: ChannelInfo) -> str:
-    title = channel.label + (f" ({channel.unit})" if channel.unit else "")
-    title = " ".join((title + (f" [lossy: {channel.lossy}]" if channel.lossy else "")).split())
+def _times_show_rate(source: Source) -> bool:
+    """Whether all channels have one whole rate, which rounded times tell from its neighbours."""
+    rate, *others = {channel.sampling_rate for channel in source.channels}
+    span_ticks = (max(source.lengths) - 1) / rate * _TICKS_PER_S
+    return not others and rate % 1 == 0 and span_ticks > max(4 * rate, 1000)
+
+
+def _title(channel: ChannelInfo, with_rate: bool) -> str:
+    """Tags in square brackets say what the cells cannot."""
+    title = f"{channel.label} ({channel.unit or UNCALIBRATED})"
+    if with_rate:
+        title += f" [rate: {_number(channel.sampling_rate)}]"
+    if _exact_decimals(channel) is None:
+        title += f" [gain: {_number(channel.gain)}] [baseline: {_number(channel.baseline)}]"
+    if channel.lossy:
+        title += f" [lossy: {channel.lossy}]"
+    title = " ".join(title.split())
     # Where spreadsheets split at semicolons, what follows one begins a cell too.
     return ";".join(
         f"'{part}" if part.lstrip(' "').startswith(_FORMULA_STARTS) else part
@@ -66,19 +82,29 @@ def _rows(channels: Sequence[Channel], ticks: Sequence[np.ndarray]) -> bytes:
     return "".join([",".join(row) + "\n" for row in cells.tolist()]).encode()
 
 
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
 def _decimals(channel: ChannelInfo) -> int:
     """As few as give every value exactly; failing that, enough for a thousandth of a step."""
-    fewest = max(0, math.ceil(math.log10(abs(channel.gain))))
+    exact = _exact_decimals(channel)
+    return _fewest_decimals(channel) + 3 if exact is None else exact
+
+
+def _fewest_decimals(channel: ChannelInfo) -> int:
+    return max(0, math.ceil(math.log10(abs(channel.gain))))
+
+
+def _exact_decimals(channel: ChannelInfo) -> int | None:
+    fewest = _fewest_decimals(channel)
     for decimals in range(fewest, fewest + 3):
         step = 10.0**decimals / channel.gain
         if all(abs(math.remainder(x, 1)) < 1e-11 for x in (step, step * (channel.baseline % 1))):
             return decimals
-    return fewest + 3
+    return None
 
 
-def _write(source: Source, path: Path, progress: Progress | None) -> None:
+def write_csv(source: Source, path: Path, progress: Progress | None) -> None:
     with path.open("wb") as file:
         file.writelines(csv_pieces(source, progress))
-
-
-FORMAT = Format(name="csv", extensions=(".csv",), write=_write)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats import csv_writer, dicom, ecgz, wfdb
+from ecgarchive.formats import dicom, ecgz, text, wfdb
 from ecgarchive.formats.base import Format, Inputs, Opened
 from ecgarchive.formats.limits import check_lengths, check_size
 from ecgarchive.formats.staging import staged
@@ -17,7 +17,7 @@ FORMATS = (
     ecgz.FORMAT,
     dicom.FORMAT,
     wfdb.FORMAT,
-    csv_writer.FORMAT,
+    text.FORMAT,
 )
 
 

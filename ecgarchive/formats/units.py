@@ -17,6 +17,9 @@ _SPELLINGS = {
 _VOLTAGES = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings}
 _NOT_VOLTAGES = {"mmhg", "mm[hg]", "cmh2o", "kpa", "%", "bpm", "ohm", "degc", "l/min", "ms", "s"}
 
+UNCALIBRATED = "uncalibrated"
+"""What our text exports write in place of a unit that a channel does not have."""
+
 _IMPLAUSIBLE_SWING_UV = 100_000  # a large QRS is 5 mV, and a thousand times a small one 300 mV
 _GLANCE_SAMPLES = 8192
 

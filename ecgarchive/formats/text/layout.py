@@ -1,0 +1,238 @@
+"""Where a table begins, what separates its cells, and what each column is, from its first lines."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from itertools import pairwise
+
+from ecgarchive.errors import FormatError
+from ecgarchive.formats.leads import is_ecg
+from ecgarchive.formats.limits import check_channels
+from ecgarchive.formats.text import cells, preamble
+from ecgarchive.formats.text.decoding import mended
+from ecgarchive.formats.text.titles import Title, is_unit, read_title, unbracketed
+
+_SAMPLE_ROWS = 64
+_MAX_UNTITLED_COLUMNS = 32
+_MIN_RISING_ROWS = 16
+_MAX_PREAMBLE_LINES = 1000
+_ONE_COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
+_SPACED_NUMBERS = re.compile(r"[\d\]]\s+[+-]?\.?\d")
+_SPOILT_VALUE = re.compile(r"\d[.,]\d|^#[A-Z/0]+[!?]$|^[+-]?inf(inity)?$|^[(\d)-]+$", re.IGNORECASE)
+
+
+class Role(Enum):
+    SIGNAL = auto()
+    TIME = auto()
+    CLOCK = auto()
+    COUNTER = auto()
+    TEXT = auto()
+
+
+@dataclass(frozen=True)
+class Column:
+    title: Title
+    role: Role
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`first_line` is the index of the first row of samples."""
+
+    separator: str | None
+    first_line: int
+    columns: Sequence[Column]
+    preamble: preamble.Preamble
+
+
+def looks_like_table(lines: Sequence[str]) -> bool:
+    """Whether most of the last lines hold a number."""
+    rows = [re.split(r"[\s,;|]+", line) for line in _last(lines)]
+    holds = (cells.is_value, lambda cell: cell.lower() == "nan")
+    n_numeric = sum(any(f(cells.tidy(c).strip('"')) for c in row for f in holds) for row in rows)
+    return len(rows) > 1 and n_numeric >= len(rows) / 2
+
+
+def read_layout(lines: Sequence[str], name: str, warnings: list[str]) -> Layout:
+    separator = _separator(lines, name)
+    sample = [_cells(line, separator) for line in _last(lines)]
+    sample = [row for row in sample if _is_data_like(row)]
+    if not sample:
+        raise FormatError(
+            f"{name} has no rows of plain numbers; write one row for each instant and one column "
+            "for each lead, with units in the header only."
+        )
+    width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
+    check_channels(name, width)
+    sample = [row for row in sample if len(row) == width]
+    numeric = [at for at in range(width) if _is_numeric([row[at] for row in sample])]
+    first = _first_row(lines, separator, numeric, width, name)
+    titles, n_above = _header(lines[:first], separator, numeric, width)
+    if len(numeric) > _MAX_UNTITLED_COLUMNS and not any(title.label for title in titles):
+        raise FormatError(
+            f"{name} has {width} columns without names, like a table of one beat or one lead a "
+            "row, not a recording; write one row for each instant and one named column for each "
+            "lead."
+        )
+    rows = [_cells(line, separator) for line in lines[first:][:1024] if not cells.is_blank(line)]
+    columns = [
+        Column(title, _role(title, [row[at] for row in rows if at < len(row)], at, len(numeric)))
+        for at, title in enumerate(titles)
+    ]
+    above = preamble.read_preamble(lines[:n_above], name, warnings)
+    return Layout(separator, first, columns, above)
+
+
+def _last(lines: Sequence[str]) -> list[str]:
+    return [line for line in lines if not cells.is_blank(line)][-_SAMPLE_ROWS:]
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    return [cells.tidy(cell) for cell in cells.split(line, separator)]
+
+
+def _is_data_like(row: Sequence[str]) -> bool:
+    return any(cells.is_value(cell) or cell.lower() == "nan" for cell in row)
+
+
+def _is_numeric(column: Sequence[str]) -> bool:
+    present = [cell for cell in column if not cells.is_missing(cell)]
+    return 2 * sum(map(cells.is_value, present)) >= len(present) and any(column)
+
+
+def _separator(lines: Sequence[str], name: str) -> str | None:
+    """Judged by the rows of numbers: a watch puts commas in its header whatever its decimals."""
+    last = _last(lines)
+    last = last[-min(len(last), max(2, len(last) // 2)) :]
+
+    def most(pattern: str | re.Pattern[str]) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in last) > len(last)
+
+    for separator in "\t;|":
+        if most(re.escape(separator)):
+            return separator
+    if most(_SPACED_NUMBERS) and not most(r"\d{4}-\d\d-\d\d |,\s"):
+        return cells.SPACES
+    if not all(_ONE_COMMA_NUMBER.fullmatch(cells.tidy(line)) for line in last[1:]):
+        return "," if most(",") else None
+    return _meaning_of_one_comma(lines, name)
+
+
+def _meaning_of_one_comma(lines: Sequence[str], name: str) -> str | None:
+    """12,5 is one number or two. None for one."""
+    numbers = [line for line in lines if _ONE_COMMA_NUMBER.fullmatch(cells.tidy(line))]
+    with_comma = [line for line in numbers if "," in line and '"' not in line]
+    above = [line for line in lines[: lines.index(numbers[0])] if line.strip()] if numbers else []
+    if not with_comma or preamble.is_watch(above):
+        return None
+    if above and not preamble.is_setting(mended(above)[-1]):
+        return "," if len(cells.split(above[-1], ",")) > 1 else None
+    if any(re.search(r"^\s*-0,|,0\d", line) for line in with_comma):
+        return None
+    if any(re.fullmatch(r"[+-]?\d+,[+-]\d+", line.strip()) for line in lines):
+        return ","
+    raise FormatError(
+        f"In {name}, {with_comma[0].strip()[:40]} may be one number or two; add a header row that "
+        "names each column."
+    )
+
+
+def _first_row(
+    lines: Sequence[str], separator: str | None, numeric: Sequence[int], width: int, name: str
+) -> int:
+    """A spoilt row at the top counts as samples, so that it is refused and not taken for a title."""
+    filled = [at for at, line in enumerate(lines[:_MAX_PREAMBLE_LINES]) if not cells.is_blank(line)]
+
+    def picked(at: int) -> list[str]:
+        row = _cells(lines[at], separator)
+        return [row[column] if column < len(row) else "?" for column in numeric]
+
+    def is_clean(at: int) -> bool:
+        row = picked(at)
+        is_setting = preamble.is_setting(lines[at])
+        return not is_setting and all(cells.is_value(c) or cells.is_missing(c) for c in row)
+
+    def is_spoilt(at: int) -> bool:
+        if preamble.is_setting(mended([lines[at]])[0]) or lines[at].startswith("# "):
+            return False
+        if len(numeric) > 1:
+            fits = len(cells.split(lines[at], separator)) in (width - 1, width, width + 1)
+            first = _cells(lines[at], separator)[0]
+            is_detail = width == 2 and re.fullmatch(r"[^\d#]*", first) and len(first) > 8
+            return fits and any(map(cells.is_value, picked(at))) and not is_detail
+        title = read_title(picked(at)[0])
+        return len(title.label) < 24 and not title.unit and bool(_SPOILT_VALUE.search(picked(at)[0]))
+
+    place = next((place for place, at in enumerate(filled) if is_clean(at)), None)
+    if place is None or not numeric:
+        raise FormatError(
+            f"{name} has no row of plain numbers in its first {_MAX_PREAMBLE_LINES:,} lines; "
+            "write each sample as a number alone, such as -0.145."
+        )
+    if _counts_columns(_cells(lines[filled[place]], separator)):
+        return filled[place] + 1
+    while place and is_spoilt(filled[place - 1]):
+        place -= 1
+    return filled[place]
+
+
+def _counts_columns(row: Sequence[str]) -> bool:
+    """Whether it is the header that pandas gives to columns without names."""
+    numbers = [str(number) for number in range(len(row))]
+    return len(row) > 1 and (row == ["", *numbers[:-1]] or (len(row) > 2 and row == numbers))
+
+
+def _header(
+    above: Sequence[str], separator: str | None, numeric: Sequence[int], width: int
+) -> tuple[list[Title], int]:
+    """The columns' titles, and how many lines lie above the header."""
+    filled = [at for at, line in enumerate(above) if not cells.is_blank(line)]
+    text = mended(above)
+    if not filled or preamble.is_watch(above) or preamble.is_setting(text[filled[-1]]):
+        return [Title()] * width, len(above)
+
+    def row(at: int) -> list[str] | None:
+        found = _cells(re.sub(r"^[#%] ?(?=\w)", "", text[at]), separator)
+        return (found + [""] * width)[: max(width, len(found))] if len(found) > numeric[-1] else None
+
+    names = row(filled[-1])
+    if names is None or any(names[width:]):
+        return [Title()] * width, len(above)
+    if _counts_columns(names):
+        return [Title()] * width, filled[-1]
+    units = [names[at] for at in numeric if names[at]]
+    n_known = sum(map(is_unit, units))
+    upper = row(filled[-2]) if len(filled) > 1 else None
+    if n_known and 2 * n_known >= len(units) and upper and not preamble.is_setting(text[filled[-2]]):
+        titles = list(map(read_title, upper))
+        for at, (title, unit) in enumerate(zip(titles, map(unbracketed, names), strict=False)):
+            titles[at] = title if title.unit and not is_unit(unit) else replace(title, unit=unit)
+        return titles[:width], filled[-2]
+    return list(map(read_title, names[:width])), filled[-1]
+
+
+def _role(title: Title, column: Sequence[str], at: int, n_numeric: int) -> Role:
+    numbers = [float(cell.replace(",", ".")) for cell in column if cells.is_number(cell)]
+    if 2 * sum(map(cells.is_clock, column)) > len(column):
+        return Role.CLOCK
+    is_lead = title.is_voltage or bool(title.tags) or bool(title.label and is_ecg(title.label, ""))
+    if is_lead:
+        return Role.SIGNAL
+    if title.names_time and numbers:
+        return Role.TIME
+    if any(column) and not _is_numeric(column):
+        return Role.TEXT
+    if not numbers and not title.unit and title.label and not any(column):
+        return Role.TEXT
+    steps = [later - earlier for earlier, later in pairwise(numbers)]
+    if n_numeric > 1 and steps and min(steps) >= 0 and numbers[-1] > numbers[0]:
+        if title.ticks_per_s:
+            return Role.TIME
+        by_ones = 2 * steps.count(1) > len(steps)
+        if by_ones and title.names_counter and (title.label or at == 0):
+            return Role.COUNTER
+        if at == 0 and not title.unit and min(steps) > 0 and len(steps) >= _MIN_RISING_ROWS:
+            return Role.TIME
+    return Role.SIGNAL
