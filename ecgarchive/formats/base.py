@@ -113,6 +113,15 @@ def read_at(path: Path, offset: int, n_bytes: int) -> bytes:
         raise FormatError(f"{path.name} cannot be read: {error.strerror}.") from error
 
 
+def text_of(field: bytes) -> str:
+    """A text field up to its first NUL: UTF-8 if it is valid as such, and otherwise Latin-1."""
+    field = field.partition(b"\0")[0]
+    try:
+        return field.decode().strip()
+    except UnicodeDecodeError:
+        return field.decode("latin-1").strip()
+
+
 def with_magic(magic: bytes, offset: int = 0) -> Callable[[Inputs], list[Path]]:
     """A `find` for single-file formats that carry a signature."""
     return lambda inputs: [

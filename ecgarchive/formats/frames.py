@@ -10,6 +10,8 @@ from ecgarchive.formats.packing import PACKINGS
 from ecgarchive.recording import Span
 from ecgarchive.source import Source
 
+NO_CHANNEL = -1
+
 _PIECE_SAMPLES = 2**20
 
 
@@ -19,7 +21,8 @@ class Frames:
 
     A column is (channel, first sample, samples in a frame, frames of delay). A gap is written as
     `missing`, and so is what follows a channel's end; a delay is filled with zeros. With
-    `differences`, each sample is written as the step from the one before.
+    `differences`, each sample is written as the step from the one before. A column of NO_CHANNEL
+    stands for bytes that are not samples, and is all zeros.
     """
 
     kind: ClassVar[str] = "frames"
@@ -51,9 +54,14 @@ class Frames:
         spans = []
         for channel, start, per_frame, delay in self.columns:
             ends = (start + max(0, frame - delay) * per_frame for frame in (first, stop))
-            spans.append(Span(channel, *(min(end, lengths[channel]) for end in ends)))
-        columns = []
-        for (_, _, per_frame, delay), read in zip(self.columns, source.read(spans), strict=True):
+            if channel != NO_CHANNEL:
+                spans.append(Span(channel, *(min(end, lengths[channel]) for end in ends)))
+        columns, reads = [], iter(source.read(spans))
+        for channel, _, per_frame, delay in self.columns:
+            if channel == NO_CHANNEL:
+                columns.append(np.zeros((stop - first) * per_frame, dtype=np.int32))
+                continue
+            read = next(reads)
             column = np.full((stop - first) * per_frame, self.missing, dtype=np.int32)
             lead_in = max(0, min(delay, stop) - first) * per_frame
             column[:lead_in] = 0

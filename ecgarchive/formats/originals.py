@@ -19,6 +19,7 @@ import zstandard
 from ecgarchive.errors import DamagedError, FormatError, VerificationError
 from ecgarchive.formats.base import Opened, Region, is_plain_name
 from ecgarchive.formats.frames import Frames
+from ecgarchive.formats.scp.coding import CodedLead
 from ecgarchive.formats.wfdb.annotations import AnnotationLayout
 from ecgarchive.source import Source
 
@@ -29,6 +30,7 @@ ATTACHMENT = "files"
 REGION_KINDS: dict[str, Callable[..., Region]] = {
     Frames.kind: Frames,
     AnnotationLayout.kind: AnnotationLayout,
+    CodedLead.kind: CodedLead,
 }
 
 _PIECE_BYTES = 2**20

@@ -19,7 +19,7 @@ class Packing:
 
     bits: int
     tail_bytes: tuple[int, ...]
-    _decode: Callable[[bytes], Samples]
+    decode: Callable[[bytes], Samples]
     _encode: Callable[[Samples], bytes]
 
     @property
@@ -46,7 +46,7 @@ class Packing:
         if len(data) < wanted:
             raise FormatError("A file became shorter while it was being read; try again.")
         whole_groups = data + bytes(-wanted % self.tail_bytes[-1])
-        return self._decode(whole_groups)[skipped : skipped + stop - start]
+        return self.decode(whole_groups)[skipped : skipped + stop - start]
 
 
 def _words(dtype: str, zero: int = 0) -> Packing:

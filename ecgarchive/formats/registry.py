@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats import dicom, ecgz, text, wfdb
+from ecgarchive.formats import dicom, ecgz, edf, ishne, scp, text, wfdb
 from ecgarchive.formats.base import Format, Inputs, Opened
 from ecgarchive.formats.limits import check_lengths, check_size
 from ecgarchive.formats.staging import staged
@@ -17,6 +17,10 @@ FORMATS = (
     ecgz.FORMAT,
     dicom.FORMAT,
     wfdb.FORMAT,
+    edf.FORMAT,
+    edf.BDF_FORMAT,
+    ishne.FORMAT,
+    scp.FORMAT,
     text.FORMAT,
 )
 

@@ -1,0 +1,20 @@
+"""Small helpers for metadata, which holds only what a file really states."""
+
+from collections.abc import Mapping
+from datetime import date
+from typing import Any
+
+SEX_BY_CODE = {1: "M", 2: "F"}
+"""ISO/IEC 5218, which SCP-ECG and ISHNE follow."""
+
+
+def without_blanks(stated: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in stated.items() if value}
+
+
+def iso_date(year: int, month: int, day: int) -> str | None:
+    """None for what is not a date, or has no century."""
+    try:
+        return date(year, month, day).isoformat() if year >= 100 else None
+    except ValueError:
+        return None
