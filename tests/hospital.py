@@ -26,6 +26,7 @@ class Hospital:
         settings.BLOB_STORE = settings.BLOB_STORE | {"OPTIONS": {"root": self.blobs}}
         self.nudged = []
         monkeypatch.setattr("ecgarchive.api.recordings.nudge", self.nudge)
+        monkeypatch.setattr("ecgarchive.api.corrections.nudge", self.nudge)
         self.logins = {
             name: accounts.add_user(name, role, [site]) for name, (role, site) in CAST.items()
         }
@@ -54,6 +55,9 @@ class Hospital:
 
     def post(self, route, who="uploader", **fields):
         return self.client(who).post(f"/api/v1/{route}", fields)
+
+    def patch(self, route, who="admin", **fields):
+        return self.client(who).patch(f"/api/v1/{route}", fields, "application/json")
 
     def upload(self, files=None, who="uploader", patient="MRN-1", **fields):
         parts = [SimpleUploadedFile(*file) for file in (files or self.files).items()]

@@ -2,7 +2,7 @@
 
 from django.db.models import QuerySet
 from drf_spectacular.utils import extend_schema
-from rest_framework.generics import GenericAPIView, ListAPIView, RetrieveAPIView
+from rest_framework.generics import GenericAPIView, ListAPIView
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
@@ -21,20 +21,13 @@ from ecgarchive.archive.models import AuditEvent, Patient, PatientModel, Recordi
 from ecgarchive.codecs import all_codecs
 
 
-class _PatientView(GenericAPIView):
+class Patients(ListAPIView):
     queryset = Patient.objects.none()
     serializer_class = PatientSerializer
+    filterset_class = PatientFilter
 
     def get_queryset(self) -> QuerySet[Patient]:
         return access.patients(caller(self.request)).select_related("site").order_by("number", "pk")
-
-
-class Patients(_PatientView, ListAPIView):
-    filterset_class = PatientFilter
-
-
-class OnePatient(_PatientView, RetrieveAPIView):
-    lookup_field = "id"
 
 
 class PatientModels(ListAPIView):

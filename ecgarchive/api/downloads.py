@@ -2,8 +2,9 @@
 
 import io
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 
 from django.http import HttpResponse, HttpResponseBase, StreamingHttpResponse
 from django.utils.http import content_disposition_header
@@ -11,6 +12,7 @@ from django.utils.http import content_disposition_header
 from ecgarchive.archive.reading import Original
 
 _READ_AHEAD_BYTES = 4 * 2**20
+_PIECE_BYTES = 2**20
 
 
 def download(pieces: Iterable[bytes], media_type: str, name: str = "") -> HttpResponseBase:
@@ -19,7 +21,7 @@ def download(pieces: Iterable[bytes], media_type: str, name: str = "") -> HttpRe
     for piece in rest:
         ahead += piece
         if len(ahead) > _READ_AHEAD_BYTES:
-            response: HttpResponseBase = StreamingHttpResponse(chain([bytes(ahead)], rest))
+            response: HttpResponseBase = StreamingHttpResponse(_joined(bytes(ahead), rest))
             break
     else:
         response = HttpResponse(bytes(ahead))
@@ -29,9 +31,24 @@ def download(pieces: Iterable[bytes], media_type: str, name: str = "") -> HttpRe
     return response
 
 
+def _joined(first: bytes, rest: Iterator[bytes]) -> Iterator[bytes]:
+    """Django closes this when the client leaves, and so `rest` frees its scratch files."""
+    try:
+        yield first
+        yield from rest
+    finally:
+        if isinstance(rest, Generator):
+            rest.close()
+
+
+def file_pieces(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        yield from iter(partial(file.read, _PIECE_BYTES), b"")
+
+
 def originals(files: Sequence[Original], zip_name: str) -> HttpResponseBase:
     if len(files) > 1:
-        return download(_zipped(files), "application/zip", zip_name)
+        return download(zipped(files), "application/zip", zip_name)
     response = download(files[0].pieces, "application/octet-stream", files[0].name)
     response["Content-Length"] = files[0].n_bytes
     return response
@@ -53,7 +70,7 @@ class _Spout(io.BytesIO):
         return data
 
 
-def _zipped(files: Sequence[Original]) -> Iterator[bytes]:
+def zipped(files: Sequence[Original]) -> Iterator[bytes]:
     spout = _Spout()
     with zipfile.ZipFile(spout, "w") as archive:
         for file in files:

@@ -1,13 +1,17 @@
 """Query parameters of the lists. A time range includes its start and leaves out its end."""
 
+from django.db.models import Q, QuerySet
 from django_filters import rest_framework as filters
 
+from ecgarchive.archive import identity
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Status
 
 
 class RecordingFilter(filters.FilterSet):
-    patient = filters.CharFilter("patient__number", label="The patient's record number")
-    patient_id = filters.UUIDFilter()
+    patient = filters.CharFilter(
+        "number", method="_of_patient", label="The patient's record number"
+    )
+    patient_id = filters.UUIDFilter("pk", method="_of_patient")
     site = filters.CharFilter("site__name")
     status = filters.ChoiceFilter(choices=Status.choices)
     uploaded_after = filters.IsoDateTimeFilter("uploaded_at", "gte")
@@ -19,13 +23,26 @@ class RecordingFilter(filters.FilterSet):
         model = Recording
         fields = ["codec"]
 
+    def _of_patient(
+        self, rows: QuerySet[Recording], key: str, value: object
+    ) -> QuerySet[Recording]:
+        return rows.filter(identity.known_by(Q((key, value)), "patient"))
+
 
 class PatientFilter(filters.FilterSet):
+    search = filters.CharFilter(method="_search", max_length=200, label="Parts of a name or number")
+    number = filters.CharFilter(method="_numbered")
     site = filters.CharFilter("site__name")
 
     class Meta:
         model = Patient
-        fields = ["number"]
+        fields = ["birth_date"]
+
+    def _search(self, rows: QuerySet[Patient], _: str, words: str) -> QuerySet[Patient]:
+        return identity.search(rows, words)
+
+    def _numbered(self, rows: QuerySet[Patient], _: str, number: str) -> QuerySet[Patient]:
+        return rows.filter(identity.known_by(Q(number=number)))
 
 
 class AuditFilter(filters.FilterSet):

@@ -9,7 +9,8 @@ from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
-from ecgarchive.archive.models import Patient
+from ecgarchive.api.segments import FORMS
+from ecgarchive.archive.models import Patient, Sex
 from ecgarchive.archive.reading import Selection
 from ecgarchive.archive.uploads import IncomingFile, Upload
 from ecgarchive.comparison import DEFAULT_STRETCH_S
@@ -102,14 +103,70 @@ class SelectionSerializer(serializers.Serializer):
         self.is_valid(raise_exception=True)
         asked = self.validated_data
         leads = _split_at_commas(asked.get("leads", ()))
-        return Selection(asked.get("start"), asked.get("duration"), leads or None)
+        return Selection(
+            asked.get("start"), asked.get("duration"), leads or None, asked.get("derived", False)
+        )
 
 
-class SegmentQuerySerializer(SelectionSerializer):
+class ExportQuerySerializer(serializers.Serializer):
+    deidentify = serializers.BooleanField(
+        default=False, help_text="Leave out names, numbers, dates and free text."
+    )
+
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        """A misspelt or empty `deidentify` must not pass for a no."""
+        for name, values in self.initial_data.lists():
+            if name not in self.fields:
+                known = ", ".join(self.fields)
+                raise serializers.ValidationError({name: f"Unknown parameter; use {known}."})
+            if name == "deidentify" and (len(values) > 1 or not values[0]):
+                raise serializers.ValidationError({name: "Give true or false, once."})
+        return attrs
+
+    def deidentified(self) -> bool:
+        self.is_valid(raise_exception=True)
+        return self.validated_data["deidentify"]
+
+
+class SegmentQuerySerializer(SelectionSerializer, ExportQuerySerializer):
+    derived = serializers.BooleanField(
+        default=False, help_text="Add the limb leads that follow from I and II."
+    )
     format = serializers.ChoiceField(
-        ["json", "csv", "binary"],
+        FORMS,
         default="json",
-        error_messages={"invalid_choice": "There is no {input!r}; use json, csv or binary."},
+        error_messages={"invalid_choice": f"There is no {{input!r}}; use {', '.join(FORMS)}."},
+    )
+
+
+class _AdminBody(serializers.Serializer):
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        if unknown := set(self.initial_data) - {*self.fields, "csrfmiddlewaretoken"}:
+            known = ", ".join(self.fields)
+            raise serializers.ValidationError({min(unknown): f"Unknown field; use {known}."})
+        return attrs
+
+    def values(self) -> dict[str, Any]:
+        self.is_valid(raise_exception=True)
+        return self.validated_data
+
+
+class CorrectionSerializer(_AdminBody):
+    number = serializers.CharField(required=False, max_length=Patient.MAX_NUMBER)
+    name = serializers.CharField(required=False, allow_blank=True, max_length=Patient.MAX_NAME)
+    birth_date = serializers.DateField(required=False, allow_null=True)
+    sex = serializers.ChoiceField(Sex.values, required=False, allow_blank=True)
+
+
+class DestinationSerializer(_AdminBody):
+    patient = serializers.CharField(
+        max_length=Patient.MAX_NUMBER, help_text="A record number. A new one creates the patient."
+    )
+
+
+class MergeSerializer(_AdminBody):
+    into = serializers.CharField(
+        max_length=Patient.MAX_NUMBER, help_text="The record number of the patient who remains."
     )
 
 

@@ -22,7 +22,7 @@ class PatientModelSerializer(serializers.ModelSerializer):
         model = PatientModel
         fields = [
             *("id", "codec", "options", "lead", "sampling_rate", "version", "n_bytes", "sha256"),
-            *("created_at", "trained_on", "recordings"),
+            *("created_at", "trained_on", "retired", "recordings"),
         ]
 
 
@@ -37,12 +37,23 @@ class _ChannelSummarySerializer(serializers.Serializer):
     sampling_rate = serializers.FloatField()
     unit = serializers.CharField()
     n_samples = serializers.IntegerField()
+    lossy = serializers.CharField(
+        allow_blank=True, help_text="What altered the samples, if anything."
+    )
+
+
+class _StatedPatientSerializer(serializers.Serializer):
+    number = serializers.CharField(required=False)
+    name = serializers.CharField(required=False)
+    birth_date = serializers.CharField(required=False)
+    sex = serializers.CharField(required=False)
 
 
 class RecordingSerializer(serializers.ModelSerializer):
     patient = serializers.CharField(source="patient.number", allow_null=True)
     patient_id = serializers.UUIDField(allow_null=True)
     site = serializers.CharField(source="site.name")
+    stated_patient = _StatedPatientSerializer()
     stored_bytes = serializers.IntegerField(allow_null=True)
     start_time = serializers.SerializerMethodField()
     channels = _ChannelSummarySerializer(many=True)
@@ -54,6 +65,7 @@ class RecordingSerializer(serializers.ModelSerializer):
         model = Recording
         fields = [
             *("id", "status", "error", "patient", "patient_id", "site"),
+            *("sent_for", "stated_patient"),
             *("uploaded_at", "stored_at", "original_bytes", "stored_bytes", "model_bytes"),
             *("codec", "target", "options", "block_samples", "lossless"),
             *("format", "start_time", "duration_s", "channels", "files", "warnings"),
@@ -63,7 +75,25 @@ class RecordingSerializer(serializers.ModelSerializer):
         return recording.start_time or None
 
 
+class _MeasurementSerializer(serializers.Serializer):
+    name = serializers.CharField()
+    value = serializers.FloatField()
+    unit = serializers.CharField()
+
+
+class RecordingDetailSerializer(RecordingSerializer):
+    """For the schema alone. Only physicians get the machine's findings."""
+
+    statements = serializers.ListField(child=serializers.CharField(), required=False)
+    measurements = _MeasurementSerializer(many=True, required=False)
+    device = serializers.CharField(required=False)
+
+    class Meta(RecordingSerializer.Meta):
+        fields = [*RecordingSerializer.Meta.fields, "statements", "measurements", "device"]
+
+
 class SegmentChannelSerializer(_ChannelSummarySerializer):
+    derived = serializers.BooleanField()
     gain = serializers.FloatField()
     baseline = serializers.FloatField()
     samples = serializers.ListField(child=serializers.IntegerField(allow_null=True))
@@ -72,7 +102,7 @@ class SegmentChannelSerializer(_ChannelSummarySerializer):
 class SegmentSerializer(serializers.Serializer):
     """For the schema alone: `segments` writes this form without a pass over every sample."""
 
-    id = serializers.UUIDField()
+    id = serializers.UUIDField(allow_null=True)
     start_s = serializers.FloatField()
     duration_s = serializers.FloatField()
     start_time = serializers.CharField(allow_null=True)

@@ -18,12 +18,19 @@ from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import RecordingFilter
 from ecgarchive.api.inputs import (
     CompareQuerySerializer,
+    ExportQuerySerializer,
     SegmentQuerySerializer,
     SelectionSerializer,
     UploadSerializer,
 )
-from ecgarchive.api.outputs import ComparisonSerializer, RecordingSerializer, SegmentSerializer
-from ecgarchive.archive import access, jobs, reading, uploads
+from ecgarchive.api.outputs import (
+    ComparisonSerializer,
+    RecordingDetailSerializer,
+    RecordingSerializer,
+    SegmentSerializer,
+)
+from ecgarchive.archive import access, findings, jobs, reading, uploads
+from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Recording
 from ecgarchive.worker.tasks import nudge
 
@@ -53,10 +60,12 @@ class Recordings(ListAPIView):
 
 
 class RecordingStatus(APIView):
-    @extend_schema(responses=RecordingSerializer)
+    @extend_schema(responses=RecordingDetailSerializer)
     def get(self, request: Request, id: UUID) -> Response:
-        """A recording's status, sizes and description."""
-        return Response(RecordingSerializer(access.recording(caller(request), id)).data)
+        """A recording's status, sizes and description; for physicians, the machine's findings."""
+        recording = access.recording(caller(request), id)
+        found = findings.shown_to(caller(request), recording) or {}
+        return Response({**RecordingSerializer(recording).data, **found})
 
 
 class Retry(APIView):
@@ -72,8 +81,7 @@ class Segment(APIView):
         parameters=[SegmentQuerySerializer],
         responses={
             (200, "application/json"): SegmentSerializer,
-            (200, "text/csv"): OpenApiTypes.STR,
-            (200, segments.BINARY_TYPE): OpenApiTypes.BINARY,
+            **{(200, media_type): OpenApiTypes.BINARY for media_type in segments.FILE_TYPES},
         },
     )
     def get(self, request: Request, id: UUID) -> HttpResponseBase:
@@ -81,7 +89,10 @@ class Segment(APIView):
         query = SegmentQuerySerializer(data=request.query_params)
         selection, form = query.selection(), query.validated_data["format"]
         limit = settings.MAX_JSON_SAMPLES if form == "json" else None
-        return segments.RENDERERS[form](reading.segment(caller(request), id, selection, limit))
+        segment = reading.segment(
+            caller(request), id, selection, limit, deidentified=query.deidentified(), format=form
+        )
+        return segments.render(segment, form)
 
 
 class Quality(APIView):
@@ -102,15 +113,24 @@ class Original(APIView):
     )
     def get(self, request: Request, id: UUID) -> HttpResponseBase:
         """The uploaded file byte for byte, or a zip of them if several. Lossless only."""
+        if ExportQuerySerializer(data=request.query_params).deidentified():
+            raise RequestError(
+                "The original files cannot be de-identified; use segment/ or export/."
+            )
         return downloads.originals(reading.originals(caller(request), id), f"{id}.zip")
 
 
 class Export(APIView):
-    @extend_schema(responses={(200, "application/octet-stream"): OpenApiTypes.BINARY})
+    @extend_schema(
+        parameters=[ExportQuerySerializer],
+        responses={(200, "application/octet-stream"): OpenApiTypes.BINARY},
+    )
     def get(self, request: Request, id: UUID) -> HttpResponseBase:
         """The recording as a .ecgz that holds its patient models and decodes with no archive."""
-        pieces = reading.export(caller(request), id)
-        return downloads.download(pieces, "application/octet-stream", f"{id}.ecgz")
+        deidentified = ExportQuerySerializer(data=request.query_params).deidentified()
+        pieces = reading.export(caller(request), id, deidentified)
+        name = f"{segments.file_stem(id, deidentified)}.ecgz"
+        return downloads.download(pieces, "application/octet-stream", name)
 
 
 class Compare(APIView):

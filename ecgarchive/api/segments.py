@@ -1,16 +1,21 @@
-"""A segment as JSON, as CSV and in binary. docs/api.md gives each form."""
+"""A segment as JSON, in binary, and in each format that has a writer. See docs/api.md."""
 
+import math
 import struct
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from django.http import HttpResponse, HttpResponseBase
 
-from ecgarchive.api.downloads import download
+from ecgarchive.api.downloads import download, file_pieces, zipped
 from ecgarchive.api.reports import compact, header_value
-from ecgarchive.archive.reading import Segment
+from ecgarchive.archive.files import scratch_folder
+from ecgarchive.archive.reading import Original, Segment
+from ecgarchive.formats import FORMATS, write_recording
+from ecgarchive.formats.base import Format
 from ecgarchive.formats.csv_writer import csv_pieces
 from ecgarchive.recording import Channel
 from ecgarchive.source import duration_s, load, stream
@@ -18,9 +23,55 @@ from ecgarchive.source import duration_s, load, stream
 BINARY_TYPE = "application/vnd.ecgarchive.segment"
 _MAGIC = b"ECGS"
 _VERSION = 1
+_WRITERS = {each.name: each for each in FORMATS if each.write}
+_ZIPPED = ("wfdb",)  # always, though a record's files are known only once they are written
+_OTHER_TYPE = "application/octet-stream"
+_TYPES = {
+    "wfdb": "application/zip",
+    "csv": "text/csv; charset=utf-8",
+    "dicom": "application/dicom",
+    "aecg": "application/xml",
+    "fhir": "application/fhir+json",
+}
+
+FORMS = ("json", "binary", *_WRITERS)
+FILE_TYPES = (BINARY_TYPE, _OTHER_TYPE, *(each.partition(";")[0] for each in _TYPES.values()))
 
 
-def as_json(segment: Segment) -> HttpResponseBase:
+def render(segment: Segment, form: str) -> HttpResponseBase:
+    if form == "json":
+        return _as_json(segment)
+    stem = file_stem(segment.recording.pk, segment.deidentified)
+    if form == "binary":
+        return download(_binary_pieces(segment), BINARY_TYPE, f"{stem}.ecgs")
+    writer = _WRITERS[form]
+    if form == "csv":  # needs no scratch file, and counts time from the recording's start
+        pieces = csv_pieces(segment.source, start_s=segment.source.start_s)
+    else:
+        pieces = _written(segment, writer, stem)
+    name = stem + (".zip" if form in _ZIPPED else writer.extensions[0])
+    response = download(pieces, _TYPES.get(form, _OTHER_TYPE), name)
+    response["ECG-Quality"] = header_value(segment.quality)
+    return response
+
+
+def file_stem(recording_id: UUID, deidentified: bool) -> str:
+    """The id leads back to the patient, so it is an identifier too."""
+    return "deidentified" if deidentified else str(recording_id)
+
+
+def _written(segment: Segment, writer: Format, stem: str) -> Iterator[bytes]:
+    """Through the disk, because most formats begin with what is known only at their end."""
+    with scratch_folder() as folder:
+        paths = write_recording(segment.source, folder / (stem + writer.extensions[0]), writer.name)
+        if writer.name in _ZIPPED:
+            yield from zipped([Original(p.name, p.stat().st_size, file_pieces(p)) for p in paths])
+        else:
+            (path,) = paths
+            yield from file_pieces(path)
+
+
+def _as_json(segment: Segment) -> HttpResponseBase:
     document, loaded = _description(segment, blocks=True), load(segment.source)
     for described, channel in zip(document["channels"], loaded.channels, strict=True):
         described["samples"] = _with_nulls(channel)
@@ -28,24 +79,10 @@ def as_json(segment: Segment) -> HttpResponseBase:
     return HttpResponse(compact(document), content_type="application/json")
 
 
-def as_csv(segment: Segment) -> HttpResponseBase:
-    pieces = csv_pieces(segment.source, start_s=segment.source.start_s)
-    response = download(pieces, "text/csv; charset=utf-8", f"{segment.recording.pk}.csv")
-    response["ECG-Quality"] = header_value(segment.quality)
-    return response
-
-
-def as_binary(segment: Segment) -> HttpResponseBase:
-    return download(_binary_pieces(segment), BINARY_TYPE, f"{segment.recording.pk}.ecgs")
-
-
-RENDERERS = {"json": as_json, "csv": as_csv, "binary": as_binary}
-
-
 def _description(segment: Segment, blocks: bool) -> dict[str, Any]:
     source = segment.source
     return {
-        "id": str(segment.recording.pk),
+        "id": None if segment.deidentified else str(segment.recording.pk),
         "start_s": source.start_s,
         "duration_s": duration_s(source),
         "start_time": source.start_time and source.start_time.isoformat(),
@@ -57,6 +94,8 @@ def _description(segment: Segment, blocks: bool) -> dict[str, Any]:
                 "baseline": channel.baseline,
                 "unit": channel.unit,
                 "n_samples": n_samples,
+                "lossy": channel.lossy,
+                "derived": channel.derived,
             }
             for channel, n_samples in zip(source.channels, source.lengths, strict=True)
         ],
@@ -74,8 +113,20 @@ def _with_nulls(channel: Channel) -> list[int | None]:
 def _binary_pieces(segment: Segment) -> Iterator[bytes]:
     header = compact(_description(segment, blocks=False)).encode()
     yield struct.pack("<4sII", _MAGIC, _VERSION, len(header)) + header
-    for channels in stream(segment.source):
-        yield b"".join(map(_run, channels))
+    source = segment.source
+    longest = int(
+        np.argmax(
+            [n / c.sampling_rate for c, n in zip(source.channels, source.lengths, strict=True)]
+        )
+    )
+    n_sent, start_s = 0, -math.inf
+    for channels in stream(source):
+        n_sent += len(channels[longest].samples)
+        is_last = n_sent == source.lengths[longest]
+        stop_s = math.inf if is_last else n_sent / channels[longest].sampling_rate
+        marks = compact([asdict(mark) for mark in source.read_annotations(start_s, stop_s)])
+        yield b"".join(map(_run, channels)) + struct.pack("<I", len(marks)) + marks.encode()
+        start_s = stop_s
 
 
 def _run(channel: Channel) -> bytes:

@@ -3,7 +3,7 @@ from django.urls import include, path
 from drf_spectacular.renderers import OpenApiJsonRenderer2
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 
-from ecgarchive.api import catalogue, health, recordings
+from ecgarchive.api import catalogue, corrections, health, recordings
 
 _docs = SpectacularSwaggerView.as_view(template_name="api/docs.html")
 
@@ -11,13 +11,16 @@ _version_1 = [
     path("recordings/", recordings.Recordings.as_view()),
     path("recordings/<uuid:id>/", recordings.RecordingStatus.as_view(), name="recording"),
     path("recordings/<uuid:id>/retry/", recordings.Retry.as_view()),
+    path("recordings/<uuid:id>/release/", corrections.Release.as_view()),
+    path("recordings/<uuid:id>/move/", corrections.Move.as_view()),
     path("recordings/<uuid:id>/segment/", recordings.Segment.as_view()),
     path("recordings/<uuid:id>/quality/", recordings.Quality.as_view()),
     path("recordings/<uuid:id>/original/", recordings.Original.as_view()),
     path("recordings/<uuid:id>/export/", recordings.Export.as_view()),
     path("recordings/<uuid:id>/compare/", recordings.Compare.as_view()),
     path("patients/", catalogue.Patients.as_view()),
-    path("patients/<uuid:id>/", catalogue.OnePatient.as_view()),
+    path("patients/<uuid:id>/", corrections.OnePatient.as_view()),
+    path("patients/<uuid:id>/merge/", corrections.Merge.as_view()),
     path("patients/<uuid:id>/models/", catalogue.PatientModels.as_view()),
     path("codecs/", catalogue.Codecs.as_view()),
     path("savings/", catalogue.Savings.as_view()),

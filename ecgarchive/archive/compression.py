@@ -45,6 +45,10 @@ def run(job_id: int) -> None:
     else:
         # If this raises, the commit may still have gone through, so the objects must stay.
         with transaction.atomic():
+            if not models.still_fit(recording):
+                jobs.try_later(
+                    held, "An admin moved or merged recordings of its patient meanwhile."
+                )
             if is_stored := jobs.finish(held, blob):
                 models.register(recording)
         if is_stored:

@@ -7,6 +7,9 @@ from dataclasses import asdict, dataclass
 from datetime import date
 from typing import Any, Self
 
+from django.db.models import Q, QuerySet
+from django.db.models.functions import Coalesce
+
 from ecgarchive.archive.models import Patient, Sex, Site
 from ecgarchive.archive.text import folded, storable
 
@@ -62,6 +65,18 @@ def chart_of(site: Site, number: str) -> Patient | None:
     """The patient with this number, or the one into whom that patient was merged."""
     found = Patient.objects.filter(site=site, number=number).select_related("merged_into").first()
     return found and (found.merged_into or found)
+
+
+def known_by(condition: Q, path: str = "pk") -> Q:
+    """Matches, at `path`, the patients who meet a condition and those they were merged into."""
+    rows = Patient.objects.filter(condition).annotate(chart=Coalesce("merged_into", "pk"))
+    return Q(**{f"{path}__in": rows.values("chart")})
+
+
+def search(patients: QuerySet[Patient], words: str) -> QuerySet[Patient]:
+    """Those whose number and name hold all the words, in any order, case or accents."""
+    parts = folded(words).replace(",", " ").split()
+    return patients.filter(known_by(Q(*(Q(search_text__contains=part) for part in parts))))
 
 
 def compare(stated: Identity, site: Site, number: str) -> Match:

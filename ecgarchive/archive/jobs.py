@@ -110,6 +110,11 @@ def try_later(held: Claim, reason: str) -> None:
 def retry(user: User, recording_id: uuid.UUID, nudge: Nudge) -> Recording:
     """Queue a failed recording again, with a fresh set of attempts."""
     recording = access.recording(user, recording_id, access.Right.UPLOAD)
+    requeue(user, recording, nudge)
+    return recording
+
+
+def requeue(user: User | None, recording: Recording, nudge: Nudge) -> None:
     with transaction.atomic():
         failed = Recording.objects.filter(pk=recording.pk, status=Status.FAILED)
         if not failed.update(status=Status.QUEUED, error=""):
@@ -120,7 +125,6 @@ def retry(user: User, recording_id: uuid.UUID, nudge: Nudge) -> Recording:
         audit.record(user, audit.Action.RETRY, recording)
     recording.status = Status.QUEUED
     nudge(job.pk)
-    return recording
 
 
 def recover(nudge: Nudge) -> None:

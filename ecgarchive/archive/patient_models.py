@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from uuid import UUID
 
-from django.db.models import Max, OuterRef, Prefetch, QuerySet, Subquery
+from django.db.models import Max, OuterRef, Prefetch, Q, QuerySet, Subquery
 
 from ecgarchive.archive import access
 from ecgarchive.archive.files import checked
@@ -44,6 +44,7 @@ class Attempt:
     def __init__(self, name: str) -> None:
         self._name = name
         self._needs: list[_Need] = []
+        self._borrowed: set[UUID] = set()  # the rows that it may have drawn on
         self._blobs: dict[str, Blob] = {}  # by hash; one that this attempt wrote has no row yet
 
     def share(self, recording: Recording, source: Source, plan: Plan) -> Plan:
@@ -54,6 +55,9 @@ class Attempt:
         }
         if not slots:
             return plan
+        assert recording.patient_id, "a held recording has no job"
+        own = _in_service(recording.patient_id).filter(slot__in=slots.values())
+        self._borrowed = set(own.values_list("pk", flat=True))
         latest = _latest(recording.patient_id, slots.values())
         current = {channel: latest[slot] for channel, slot in slots.items() if slot in latest}
         plan = share_models(source, plan, current)
@@ -78,12 +82,27 @@ class Attempt:
         """Fetches from the store itself: a cached copy would prove nothing."""
         return _fetcher(list(self._blobs.values()), _read)
 
+    def still_fit(self, recording: Recording) -> bool:
+        """Whether no move or merge has overtaken the attempt. None can until the commit.
+
+        The lock also lets one worker at a time number a patient's versions. SQLite has its write
+        lock already.
+        """
+        if not self._needs or not (patient_id := recording.patient_id):
+            return True
+        patient = Patient.objects.select_for_update(no_key=True).get(pk=patient_id)
+        own = _in_service(patient_id)
+        return (
+            patient.recordings.filter(pk=recording.pk).exists()
+            and own.filter(pk__in=self._borrowed).count() == len(self._borrowed)
+            and all(own.filter(blob=blob).exists() for blob in self._blobs.values() if blob.pk)
+        )
+
     def register(self, recording: Recording) -> None:
-        """Give the models their rows. Call it in the transaction that stores the recording."""
+        """Give the models their rows, in the transaction of `still_fit` that stores the blob."""
         if not self._needs:
             return
-        # One worker at a time numbers a patient's versions. SQLite has its write lock already.
-        Patient.objects.select_for_update(no_key=True).get(pk=recording.patient_id)
+        assert recording.patient_id
         new_bytes = 0
         for need in self._needs:
             blob = _stored_for(recording.patient_id, need.sha256) or self._blobs[need.sha256]
@@ -101,14 +120,32 @@ class Attempt:
 
 
 def of_patient(user: User, patient_id: UUID) -> QuerySet[PatientModel]:
-    """Each model, with the recordings that use it among those that the user may see."""
+    """The patient's models, and any that a recording moved here still needs.
+
+    Each comes with the recordings that use it, among those that the user may see.
+    """
+    patient = access.patient(user, patient_id)
     visible = access.recordings(user).only("pk").order_by("stored_at", "pk")
+    needed = ModelUse.objects.filter(recording__patient=patient).values("model")
     return (
-        access.patient(user, patient_id)
-        .patient_models.select_related("blob")
+        PatientModel.objects.filter(Q(patient=patient) | Q(pk__in=needed))
+        .select_related("blob")
         .prefetch_related(Prefetch("recordings", visible))
         .order_by("codec", "lead", "sampling_rate", "slot", "version")
     )
+
+
+def retire_learnt_from(recording: Recording, new_patient: Patient) -> None:
+    """What was learnt from a moved recording goes with it, and serves no later upload."""
+    recording.trained_models.update(retired=True)
+    hand_over(recording.trained_models.all(), new_patient)
+
+
+def hand_over(models: QuerySet[PatientModel], patient: Patient) -> None:
+    """They become the patient's next versions. Both patients must be locked."""
+    for model in models.order_by("version"):
+        model.patient, model.version = patient, _next_version(patient.pk, model.slot)
+        model.save(update_fields=["patient", "version"])
 
 
 def fetcher(recording: Recording) -> FetchModel | None:
@@ -141,7 +178,7 @@ _read_cached = lru_cache(maxsize=_CACHED_MODELS)(_read)
 
 def _latest(patient_id: UUID, slots: Collection[str]) -> dict[str, bytes]:
     """The highest version in each slot. A damaged one is left out, so that a new one is trained."""
-    own = PatientModel.objects.filter(patient=patient_id)
+    own = _in_service(patient_id)
     highest = own.filter(slot=OuterRef("slot")).order_by("-version").values("version")[:1]
     found = {}
     for row in own.filter(slot__in=slots, version=Subquery(highest)).select_related("blob"):
@@ -152,16 +189,26 @@ def _latest(patient_id: UUID, slots: Collection[str]) -> dict[str, bytes]:
     return found
 
 
+def _in_service(patient_id: UUID) -> QuerySet[PatientModel]:
+    return PatientModel.objects.filter(patient=patient_id, retired=False)
+
+
 def _stored_for(patient_id: UUID, sha256: str) -> Blob | None:
-    return Blob.objects.filter(patient_models__patient=patient_id, sha256=sha256).first()
+    return Blob.objects.filter(patient_models__in=_in_service(patient_id), sha256=sha256).first()
+
+
+def _next_version(patient_id: UUID, slot: str) -> int:
+    versions = PatientModel.objects.filter(patient=patient_id, slot=slot)
+    return versions.aggregate(last=Max("version", default=0))["last"] + 1
 
 
 def _version(recording: Recording, need: _Need, blob: Blob) -> PatientModel:
-    versions = PatientModel.objects.filter(patient=recording.patient_id, slot=need.slot)
-    return versions.filter(blob=blob).first() or PatientModel.objects.create(
+    assert recording.patient_id
+    same = _in_service(recording.patient_id).filter(slot=need.slot, blob=blob)
+    return same.first() or PatientModel.objects.create(
         patient_id=recording.patient_id,
         slot=need.slot,
-        version=versions.aggregate(last=Max("version", default=0))["last"] + 1,
+        version=_next_version(recording.patient_id, need.slot),
         codec=recording.codec,
         options=recording.options,
         lead=need.lead,

@@ -2,23 +2,29 @@
 
 import math
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import BinaryIO
 from uuid import UUID
 
 from django.conf import settings
 
-from ecgarchive import comparison
+from ecgarchive import comparison, derived
 from ecgarchive.archive import access, audit, patient_models
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked
+from ecgarchive.archive.identity import Identity
 from ecgarchive.archive.models import Blob, Recording, Status, User
 from ecgarchive.archive.store import StoredObject, blob_store
 from ecgarchive.container import Container, export_container
+from ecgarchive.container.export import export_samples
 from ecgarchive.errors import SelectionError
 from ecgarchive.formats import original_files
+from ecgarchive.formats.deidentify import deidentify, plain_channel
+from ecgarchive.formats.views import WithPatient
 from ecgarchive.quality.report import QualityReport
+from ecgarchive.recording import find_leads
 from ecgarchive.source import Excerpt, duration_s
 
 _PIECE_BYTES = 2**20
@@ -26,20 +32,29 @@ _PIECE_BYTES = 2**20
 
 @dataclass(frozen=True)
 class Selection:
-    """A stretch of some leads. None means from the start, to the end, and all leads."""
+    """A stretch of some leads. None means from the start, to the end, and all leads.
+
+    `leads` may name limb leads that follow from I and II. With `derived`, all includes them.
+    """
 
     start_s: float | None = None
     length_s: float | None = None
     leads: Sequence[str] | None = None
+    derived: bool = False
 
 
 @dataclass(frozen=True)
 class Segment:
-    """Samples are decoded as `source` is read. `quality` is that of the blocks it touches."""
+    """Samples are decoded as `source` is read. `quality` is that of the blocks it touches.
+
+    `source` names the archive's present patient, whatever the file said; or, if `deidentified`,
+    no one.
+    """
 
     recording: Recording
     source: Excerpt
     quality: QualityReport
+    deidentified: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,17 +65,24 @@ class Original:
 
 
 def segment(
-    user: User, recording_id: UUID, selection: Selection, max_samples: int | None = None
+    user: User,
+    recording_id: UUID,
+    selection: Selection,
+    max_samples: int | None = None,
+    *,
+    deidentified: bool = False,
+    format: str | None = None,
 ) -> Segment:
+    """`format` is only for the audit log."""
     recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
-    found = _select(recording, selection)
+    found = _select(recording, selection, deidentified)
     n_samples = sum(found.source.lengths)
     if max_samples is not None and n_samples > max_samples:
         raise SelectionError(
             f"That is {n_samples:,} samples, and this format carries at most {max_samples:,}. "
             "Ask for a shorter duration or fewer leads, or for format=csv or format=binary."
         )
-    _audit(user, audit.Action.READ_SEGMENT, found)
+    _audit(user, audit.Action.READ_SEGMENT, found, format=format, deidentified=deidentified)
     return found
 
 
@@ -90,13 +112,17 @@ def originals(user: User, recording_id: UUID) -> list[Original]:
     ]
 
 
-def export(user: User, recording_id: UUID) -> Iterator[bytes]:
+def export(user: User, recording_id: UUID, deidentified: bool = False) -> Iterator[bytes]:
     """The pieces of a .ecgz that holds its patient models. Damage raises before the last one."""
     recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
     container, blob = _open(recording), _blob_of(recording)
-    audit.record(user, audit.Action.EXPORT, recording)
+    audit.record(user, audit.Action.EXPORT, recording, deidentified=deidentified)
+    if deidentified:
+        channels = [plain_channel(each, n) for n, each in enumerate(container.header.channels)]
+        about = deidentify(container)
+        return _spooled(lambda sink: export_samples(container, sink, channels, about))
     if container.model_hashes:
-        return _with_models(container)
+        return _spooled(partial(export_container, container))
     pieces = StoredObject(blob_store(), blob.key, blob.n_bytes).pieces()
     return checked(pieces, blob.sha256, f"The blob {blob.key}")
 
@@ -125,9 +151,9 @@ def compare(
     return compared
 
 
-def _with_models(container: Container) -> Iterator[bytes]:
+def _spooled(write: Callable[[BinaryIO], object]) -> Iterator[bytes]:
     with tempfile.TemporaryFile(dir=settings.HOME.scratch) as spool:
-        export_container(container, spool)
+        write(spool)
         spool.seek(0)
         yield from iter(partial(spool.read, _PIECE_BYTES), b"")
 
@@ -151,14 +177,30 @@ def _blob_of(recording: Recording) -> Blob:
     return blob
 
 
-def _select(recording: Recording, selection: Selection) -> Segment:
+def _select(recording: Recording, selection: Selection, deidentified: bool = False) -> Segment:
     container = _open(recording)
-    excerpt = Excerpt(container, selection.start_s, selection.length_s, selection.leads)
-    spans = None if selection == Selection() else excerpt.spans
-    return Segment(recording, excerpt, container.quality(spans))
+    assert recording.patient, "only a held recording has none"
+    offered = derived.WithLimbLeads(container)
+    leads = selection.leads and find_leads(offered.channels, selection.leads)  # labels may go
+    told = (
+        deidentify(container)
+        if deidentified
+        else WithPatient(container, Identity.of(recording.patient).known())
+    )
+    excerpt = derived.excerpt(told, selection.start_s, selection.length_s, leads, selection.derived)
+    spans = None if selection == Selection() else offered.stored_spans(excerpt.spans)
+    report = container.quality(spans)
+    if not container.lossless:
+        added = [s.channel - len(container.channels) for s in excerpt.spans]
+        labels = [offered.added[index].label for index in added if index >= 0]
+        report = replace(report, derived={label: derived.error_factor(label) for label in labels})
+    if deidentified:
+        plain = [replace(r, channel=plain_channel(r.channel, r.index)) for r in report.leads]
+        report = replace(report, leads=plain)
+    return Segment(recording, excerpt, report, deidentified)
 
 
-def _audit(user: User, action: audit.Action, found: Segment) -> None:
+def _audit(user: User, action: audit.Action, found: Segment, **detail: object) -> None:
     audit.record(
         user,
         action,
@@ -166,4 +208,5 @@ def _audit(user: User, action: audit.Action, found: Segment) -> None:
         start_s=found.source.start_s,
         duration_s=duration_s(found.source),
         channels=[span.channel for span in found.source.spans],
+        **detail,
     )

@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,7 @@ from ecgarchive.errors import CodecError, EcgArchiveWarning, FormatError, Select
 
 if TYPE_CHECKING:
     from ecgarchive.formats import Opened
+    from ecgarchive.source import Source
 
 Input = Annotated[Path, Argument(metavar="IN", help="The recording's file, or WFDB record name.")]
 Leads = Annotated[str | None, Option(help="Only these leads: labels or indices, with commas.")]
@@ -21,6 +23,19 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 InputFormat = Annotated[str | None, Option(help="IN's format, if its content does not tell.")]
 SamplingRate = Annotated[float | None, Option(help="In Hz, if IN states none.")]
 Unit = Annotated[str | None, Option(help="nV, uV, mV or V, if IN states no known unit.")]
+Codec = Annotated[str, Option(help="The compression method.")]
+Target = Annotated[
+    str | None, Option(help="Bounds that every block meets, such as rms_uv=10,peak_uv=50.")
+]
+BlockSamples = Annotated[
+    int | None, Option(help="Samples in a block; 0 makes a whole lead one block.")
+]
+CodecOptions = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="A codec option; may be repeated.")
+]
+Deidentify = Annotated[
+    bool, Option("--deidentify", help="Leave out names, numbers, dates and free text.")
+]
 
 
 def register(app: typer.Typer) -> None:
@@ -31,17 +46,12 @@ def register(app: typer.Typer) -> None:
 def compress(
     path: Input,
     output: Annotated[Path, Option("--output", "-o", help="The .ecgz file to write.")],
-    codec: Annotated[str, Option(help="The compression method.")] = "lossless",
-    target: Annotated[
-        str | None, Option(help="Bounds that every block meets, such as rms_uv=10,peak_uv=50.")
-    ] = None,
+    codec: Codec = "lossless",
+    target: Target = None,
     leads: Leads = None,
-    block_samples: Annotated[
-        int | None, Option(help="Samples in a block; 0 makes a whole lead one block.")
-    ] = None,
-    option: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="A codec option; may be repeated.")
-    ] = None,
+    block_samples: BlockSamples = None,
+    option: CodecOptions = None,
+    deidentify: Deidentify = False,
     keep_report: Annotated[
         bool, Option("--keep-report", help="Store the quality of every block in the file.")
     ] = False,
@@ -60,7 +70,9 @@ def compress(
         chosen = opened
         if leads is not None or opened.format == "ecgz":  # a blob in a blob would be kept twice
             chosen = opened.select(_lead_list(leads, opened))
-        plan = make_plan(chosen.source, codec, target, block_samples, _options(option or []))
+        if deidentify:
+            chosen = replace(chosen, source=_deidentified(chosen.source), files=())
+        plan = make_plan(chosen.source, codec, target, block_samples, codec_options(option or []))
         summary = pack_file(chosen, output, plan, keep_report=keep_report, stages=stages)
         facts = reports.compression(chosen, plan, summary, output)
     _show(facts if as_json else reports.compression_lines(facts))
@@ -77,22 +89,36 @@ def decompress(
     original: Annotated[
         bool, Option("--original", help="Restore the original files into the folder OUTPUT.")
     ] = False,
+    derived: Annotated[
+        bool, Option("--derived", help="Add the limb leads that follow from I and II.")
+    ] = False,
+    deidentify: Deidentify = False,
 ) -> None:
     """Write all or part of an .ecgz in another format, or restore the files it was made from."""
     from ecgarchive.container import Container
+    from ecgarchive.derived import WithLimbLeads, excerpt
     from ecgarchive.formats import write_recording
     from ecgarchive.formats.conversion import restore_originals
-    from ecgarchive.source import Excerpt
+    from ecgarchive.recording import find_leads
 
     if original and (start, duration, leads) != (None, None, None):
         raise SelectionError("--original gives whole files; drop --start, --duration and --leads.")
+    if original and (deidentify or derived):
+        raise SelectionError(
+            "--original gives the files as they were; drop --deidentify and --derived."
+        )
     with _open(path, "ecgz") as opened, progress_bars() as stages:
         if original:
             assert isinstance(opened.source, Container)
             written = restore_originals(opened.source, output, stages("Restoring"))
         else:
             _check_output(output, opened)
-            part = Excerpt(opened.source, start, duration, _lead_list(leads, opened))
+            named = _lead_list(leads, opened)
+            kept = (
+                None if named is None else find_leads(WithLimbLeads(opened.source).channels, named)
+            )
+            whole = _deidentified(opened.source) if deidentify else opened.source
+            part = excerpt(whole, start, duration, kept, derived)
             written = write_recording(part, output, progress=stages("Writing"))
     _show(map(str, written))
 
@@ -155,6 +181,12 @@ def _open(
     return opened
 
 
+def _deidentified(source: "Source") -> "Source":
+    from ecgarchive.formats.deidentify import deidentify
+
+    return deidentify(source)
+
+
 def _check_output(output: Path, opened: "Opened") -> None:
     if output.is_dir():
         raise FormatError(f"{output} is a folder; name a file to write.")
@@ -174,7 +206,7 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _options(pairs: Iterable[str]) -> dict[str, str]:
+def codec_options(pairs: Iterable[str]) -> dict[str, str]:
     options = {}
     for pair in pairs:
         name, equals, value = pair.partition("=")

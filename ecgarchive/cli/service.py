@@ -4,12 +4,13 @@ from typing import Annotated
 
 import typer
 
-from ecgarchive.cli import service_users
+from ecgarchive.cli import service_import, service_users
 
 
 def register(app: typer.Typer) -> None:
     app.command()(serve)
     app.command()(worker)
+    app.command("import")(service_import.import_folder)
     app.add_typer(service_users.app, name="user")
 
 

@@ -1,4 +1,4 @@
-"""A recording under another patient's details, or under none.
+"""A recording without what could tell whose it is.
 
 De-identification keeps only what it knows to be harmless. Any text can hold a name, even a lead's
 label or unit, so text survives only if it comes from a fixed vocabulary.
@@ -6,13 +6,13 @@ label or unit, so text survives only if it comes from a fixed vocabulary.
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
 from typing import Any
 
 from ecgarchive.formats.leads import LEAD_BY_CODE
 from ecgarchive.formats.units import is_other_quantity
+from ecgarchive.formats.views import View
 from ecgarchive.recording import MICROVOLTS_PER_UNIT, Annotation, Channel, ChannelInfo, Span
 from ecgarchive.source import Source
 
@@ -32,30 +32,16 @@ _MEASUREMENT_UNITS = {
 _UNSTATED_LOSS = "method not stated"
 
 
-class _View:
-    """A source's samples. A subclass changes what is said about them."""
-
-    def __init__(self, source: Source, metadata: Mapping[str, Any]) -> None:
-        self._source, self.metadata = source, metadata
-        self.channels: Sequence[ChannelInfo] = source.channels
-        self.lengths: Sequence[int] = source.lengths
-        self.start_time: datetime | None = source.start_time
-
-    def read(self, spans: Sequence[Span]) -> list[Channel]:
-        return self._source.read(spans)
-
-    def read_annotations(
-        self, start_s: float = -math.inf, stop_s: float = math.inf
-    ) -> Iterable[Annotation]:
-        return self._source.read_annotations(start_s, stop_s)
-
-
-class _Deidentified(_View):
+class _Deidentified(View):
     def __init__(self, source: Source) -> None:
-        kept = list(_measurements(source.metadata))
-        super().__init__(source, {"measurements": kept} if kept else {})
+        super().__init__(source)
         self.channels = [plain_channel(each, index) for index, each in enumerate(source.channels)]
         self.start_time = None
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        kept = list(_measurements(super().metadata))
+        return {"measurements": kept} if kept else {}
 
     def read(self, spans: Sequence[Span]) -> list[Channel]:
         return [
@@ -77,11 +63,6 @@ class _Deidentified(_View):
 def deidentify(source: Source) -> Source:
     """The same samples, beat labels and standard measurements; no patient, date or free text."""
     return _Deidentified(source)
-
-
-def with_patient(source: Source, patient: Mapping[str, str]) -> Source:
-    """The same recording, with `patient` in place of all that its metadata says of one."""
-    return _View(source, {**source.metadata, "patient": dict(patient)})
 
 
 def plain_channel(channel: ChannelInfo, index: int) -> ChannelInfo:

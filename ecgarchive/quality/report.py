@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,11 @@ class LeadReport:
     @property
     def statement(self) -> str:
         """The guarantee, in plain words."""
+        if self.target.exact and self.channel.lossy:
+            return (
+                "Identical to the upload, which had already been through lossy compression "
+                f"({self.channel.lossy})."
+            )
         if self.target.exact:
             return "Identical to the upload."
         if not self.target.guarantees:
@@ -114,16 +119,27 @@ ROUNDING = 2 ** (1.001 / STEPS_PER_OCTAVE)
 
 @dataclass(frozen=True)
 class QualityReport:
+    """`derived` names leads computed from those reported on, and how far that widens errors."""
+
     codec: str
     target: Target
     n_bytes: int
     correction_bytes: int
     leads: Sequence[LeadReport]
+    derived: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def statement(self) -> str:
         altered = [lead for lead in self.leads if not lead.target.exact]
-        return (altered or self.leads)[0].statement
+        altered_before = [lead for lead in self.leads if lead.channel.lossy]
+        statement = (altered or altered_before or self.leads)[0].statement
+        if not self.derived:
+            return statement
+        factors = ", ".join(f"{label} {factor:g}" for label, factor in self.derived.items())
+        return (
+            f"{statement} That is said of the stored leads. In a derived lead the error in µV is "
+            f"at most this many times the larger of I's and II's: {factors}."
+        )
 
     def to_json(self, blocks: bool = False) -> dict[str, Any]:
         return {

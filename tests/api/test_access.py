@@ -12,6 +12,8 @@ ROUTES = {
     "POST recordings/": (400, 400, 403, 400, 400, 403, 400),
     "GET recordings/{id}/": (200, 404, 200, 200, 404, 404, 404),
     "POST recordings/{id}/retry/": (409, 404, 403, 409, 404, 403, 404),
+    "POST recordings/{id}/release/": (403, 403, 403, 400, 403, 403, 400),
+    "POST recordings/{id}/move/": (403, 403, 403, 400, 403, 403, 400),
     "GET recordings/{id}/segment/": (403, 403, 200, 403, 403, 404, 403),
     "GET recordings/{id}/original/": (403, 403, 200, 403, 403, 404, 403),
     "GET recordings/{id}/export/": (403, 403, 200, 403, 403, 404, 403),
@@ -19,6 +21,8 @@ ROUTES = {
     "GET recordings/{id}/quality/": (403, 403, 200, 200, 403, 404, 404),
     "GET patients/": (403, 403, 200, 200, 403, 200, 200),
     "GET patients/{id}/": (403, 403, 200, 200, 403, 404, 404),
+    "PATCH patients/{id}/": (403, 403, 403, 200, 403, 403, 404),
+    "POST patients/{id}/merge/": (403, 403, 403, 400, 403, 403, 400),
     "GET patients/{id}/models/": (403, 403, 200, 200, 403, 404, 404),
     "GET codecs/": (200, 200, 200, 200, 200, 200, 200),
     "GET savings/": (403, 403, 403, 200, 403, 403, 200),
@@ -38,7 +42,7 @@ def test_every_route_against_every_role(hospital):
     for name, expected in ROUTES.items():
         method, route = name.split()
         route = route.format(id=recording["patient_id" if "patients" in route else "id"])
-        call = hospital.get if method == "GET" else hospital.post
+        call = getattr(hospital, method.lower())
         assert tuple(call(route, who).status_code for who in CAST) == expected, name
         anonymous = call(route, None)
         assert "Bearer" in refusal(anonymous, 401)

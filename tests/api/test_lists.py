@@ -56,7 +56,13 @@ def test_uploads_and_reads_are_audited_for_good(hospital):
         ("physician", "read_segment"),
         ("uploader", "upload"),
     ]
-    assert events[2]["detail"] == {"start_s": 5, "duration_s": 2, "channels": [1]}
+    assert events[2]["detail"] == {
+        "start_s": 5,
+        "duration_s": 2,
+        "channels": [1],
+        "format": "json",
+        "deidentified": False,
+    }
     assert hospital.get("audit/", "admin", user="uploader").json()["count"] == 1
     with pytest.raises(TypeError):
         AuditEvent.objects.first().delete()

@@ -26,6 +26,8 @@ def read_binary(data):
             for start, stop in gaps:
                 samples[start:stop] = None
             channel.setdefault("samples", []).extend(samples)
+        (length,) = struct.unpack("<I", body.read(4))
+        header.setdefault("annotations", []).extend(json.loads(body.read(length)))
     return header
 
 
@@ -55,7 +57,6 @@ def test_the_three_forms_agree_on_gaps_and_wide_samples(hospital, monkeypatch, r
     )
     document = as_json.json()
     assert document["channels"][0]["samples"] == [None] * 10 + narrow.samples[260:750].tolist()
-    del document["annotations"]
     for lead in document["quality"]["leads"]:
         del lead["blocks"]
     assert as_binary.streaming == (read_ahead_bytes == 100)

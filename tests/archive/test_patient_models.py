@@ -74,6 +74,68 @@ def users(model):
     return [f"recordings/{id}/" for id in model["recordings"]]
 
 
+def samples_of(hospital, route):
+    patient_models._read_cached.cache_clear()
+    return hospital.get(route + "segment/").json()["channels"]
+
+
+def adds_up(hospital):
+    in_store = sum(path.stat().st_size for path in hospital.objects())
+    return hospital.get("savings/", "admin").json()["stored_bytes"] == in_store
+
+
+def test_a_moved_recordings_model_decodes_and_serves_no_later_upload(hospital, send):
+    misfiled, borrower = send(1), send(1)
+    before = [samples_of(hospital, route) for route in (misfiled, borrower)], hospital.objects()
+    assert hospital.post(misfiled + "move/", "admin", patient="MRN-2").status_code == 200
+    assert before == ([samples_of(hospital, r) for r in (misfiled, borrower)], hospital.objects())
+    for number in ("MRN-1", "MRN-2"):
+        later = send(1, patient=number)
+        by_state = {model["retired"]: users(model) for model in models_of(hospital, later)}
+        assert by_state == {True: [misfiled, borrower], False: [later]}
+    assert adds_up(hospital)
+
+
+def test_a_model_that_a_moved_recording_borrowed_stays_with_its_patient(hospital, send):
+    first, misfiled = send(1), send(1)
+    before = samples_of(hospital, misfiled)
+    hospital.post(misfiled + "move/", "admin", patient="MRN-2")
+    theirs, ours = send(1, patient="MRN-2"), send(1)
+    assert [users(model) for model in models_of(hospital, first)] == [[first, misfiled, ours]]
+    assert [theirs] in map(users, models_of(hospital, theirs))
+    assert samples_of(hospital, misfiled) == before
+    assert adds_up(hospital)
+
+
+def test_merged_patients_pool_their_models(hospital, send):
+    routes = [send(1), send(2, patient="MRN-2")]
+    before = [samples_of(hospital, route) for route in routes], hospital.objects()
+    duplicate = hospital.get(routes[1]).json()["patient_id"]
+    assert hospital.post(f"patients/{duplicate}/merge/", "admin", into="MRN-1").status_code == 200
+    assert before == ([samples_of(hospital, route) for route in routes], hospital.objects())
+    later = send(2)
+    versions = {model["version"]: users(model) for model in models_of(hospital, later)}
+    assert versions == {1: [routes[0]], 2: [routes[1], later]}
+    assert adds_up(hospital)
+
+
+@pytest.mark.parametrize("moved", [0, 1])
+def test_a_move_during_compression_makes_the_worker_start_again(hospital, send, monkeypatch, moved):
+    routes = [send(1), send(1, wait=False)]
+    (job_id,), prove = hospital.nudged, compression._prove
+
+    def move_meanwhile(*args):
+        hospital.post(routes[moved] + "move/", "admin", patient="MRN-2")
+        prove(*args)
+
+    monkeypatch.setattr(compression, "_prove", move_meanwhile)
+    hospital.work()
+    assert hospital.status(routes[1]) == "queued"
+    compression.run(job_id)
+    assert [users(model) for model in models_of(hospital, routes[1])] == [[routes[1]]]
+    assert adds_up(hospital)
+
+
 def assert_all_adds_up(hospital):
     def n_bytes(kind):
         return sum(path.stat().st_size for path in hospital.objects(kind))

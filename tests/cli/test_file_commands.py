@@ -124,3 +124,16 @@ def test_compare_prints_a_row_for_each_codec(run):
         f"{facts['results'][1]['stored_bytes']:,}",
     ]
     assert "ADC bits" in out
+
+
+def test_deidentify_leaves_out_the_patient_and_the_files(run, tmp_path):
+    with (tmp_path / "r.hea").open("a") as header:
+        header.write("# Patient name: Quillfeather\n# Quillfeather again\n")
+    run("compress r.hea -o r.ecgz")
+    for flag, is_named in (("", True), ("--deidentify", False)):
+        assert run(f"decompress r.ecgz -o out.hea {flag}")[0] == 0
+        assert ("Quillfeather" in (tmp_path / "out.hea").read_text()) == is_named
+    assert run("decompress r.ecgz -o back --original --deidentify")[0] == 1
+    assert run("compress r.hea -o plain.ecgz --deidentify")[0] == 0
+    assert ecgarchive.read("plain.ecgz").metadata == {}
+    assert run("decompress plain.ecgz -o back --original")[0] == 1

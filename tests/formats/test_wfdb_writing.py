@@ -60,9 +60,29 @@ def test_no_unit_does_not_become_millivolts(tmp_path):
     assert [c.step_uv for c in ecgarchive.read(tmp_path / "r").channels] == [None, None]
 
 
-def test_a_fractional_baseline_warns(tmp_path):
+@pytest.mark.parametrize("baseline", [0.4, -0.5, 1024 + 1 / 3])
+def test_a_fractional_baseline_keeps_every_value(tmp_path, baseline):
+    written = channel([1, -32768, 0, 32767], baseline=baseline, gaps=((2, 3),))
+    ecgarchive.write(Recording([written]), tmp_path / "r")
+    read = wfdb.rdrecord(str(tmp_path / "r"))
+    np.testing.assert_allclose(read.p_signal[:, 0], written.physical(), rtol=1e-12)
+
+
+def test_a_baseline_that_cannot_be_made_whole_is_reported_in_the_header(tmp_path):
     with pytest.warns(EcgArchiveWarning, match="rounded"):
-        ecgarchive.write(Recording([channel([1], baseline=0.4)]), tmp_path / "r")
+        ecgarchive.write(Recording([channel([2**31 - 1], baseline=0.4)]), tmp_path / "r")
+    assert "rounded from 0.4" in wfdb.rdheader(str(tmp_path / "r")).comments[0]
+
+
+def test_the_patient_and_the_findings_come_back_from_comments(tmp_path):
+    metadata = {
+        "comments": ["Machine measurement: none"],
+        "patient": {"number": "7: a", "name": "Zoë Ng", "birth_date": "1950-02-03", "sex": "F"},
+        "statements": ["Sinus rhythm"],
+        "measurements": [{"name": "qrs_axis", "value": -12.5, "unit": "deg"}],
+    }
+    ecgarchive.write(Recording([channel([1])], metadata=metadata), tmp_path / "r")
+    assert ecgarchive.read(tmp_path / "r").metadata == metadata | {"format": "wfdb"}
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from ecgarchive.formats.wfdb.header import (
     looks_like_header,
     read_header,
 )
+from ecgarchive.formats.wfdb.notes import from_comments
 from ecgarchive.formats.wfdb.record import Record, Stretch
 from ecgarchive.formats.wfdb.segments import Segment, read_segments
 from ecgarchive.formats.wfdb.signal_file import (
@@ -94,7 +95,7 @@ def open_record(path: Path, inputs: Inputs) -> Opened:
             own.setdefault("nul_ended", []).append(layout.annotator)
         if layout.preamble:
             own.setdefault("preambles", {})[layout.annotator] = list(layout.preamble)
-    stated = {"format": "wfdb", "comments": comments, "wfdb": own}
+    stated = {"format": "wfdb", **from_comments(comments), "wfdb": own}
     metadata = {key: value for key, value in stated.items() if value}
     stretches = [track.stretches for track in tracks]
     return Opened(

@@ -19,7 +19,9 @@ from ecgarchive.formats.wfdb.annotations import (
     AnnotationLayout,
     stated_tick_rate,
 )
+from ecgarchive.formats.wfdb.baselines import FinerSteps, is_whole
 from ecgarchive.formats.wfdb.header import LOSSY_COMMENT, UNCALIBRATED_GAIN
+from ecgarchive.formats.wfdb.notes import as_comments
 from ecgarchive.formats.wfdb.signal_file import PACKING_OF_FORMAT, missing_value
 from ecgarchive.recording import Annotation, ChannelInfo
 from ecgarchive.source import Progress, Source, stream
@@ -51,6 +53,9 @@ def write_record(source: Source, path: Path, progress: Progress | None) -> None:
     frame_rate, per_frame = _frame(source.channels)
     n_frames = max(-(-n // k) for n, k in zip(source.lengths, per_frame, strict=True))
     tallies = _survey(source, progress and (lambda share: progress(share / 2)))
+    if not all(is_whole(channel.baseline) for channel in source.channels):
+        source = FinerSteps(source, [tally.peak for tally in tallies])
+        tallies = _survey(source, None)
     peak = max(tally.peak for tally in tallies)
     code = next((code for code in _FORMATS if peak < -missing_value(code)), None)
     if code is None:
@@ -122,11 +127,6 @@ def _start_fields(source: Source) -> str:
 def _calibration(channel: ChannelInfo) -> str:
     """The gain, baseline and unit, then the ADC's resolution and zero."""
     baseline = round(channel.baseline)
-    if abs(baseline - channel.baseline) > 1e-6:
-        _warn(
-            f"WFDB baselines are whole numbers, so that of {channel.label} was rounded from "
-            f"{channel.baseline:g}; the samples are unchanged."
-        )
     unit = "_".join(channel.unit.split()) or "NU"  # no unit would mean mV
     uncalibrated = not channel.unit and channel.gain == UNCALIBRATED_GAIN
     gain = f"0({baseline})" if uncalibrated else f"{_plain(channel.gain)}({baseline})/{unit}"
@@ -142,7 +142,12 @@ def _label(channel: ChannelInfo) -> str:
 
 def _comments(source: Source) -> Iterator[str]:
     yield from map(str, source.metadata.get("comments", ()))
+    yield from as_comments(source.metadata)
     for index, channel in enumerate(source.channels):
+        if not is_whole(channel.baseline):
+            note = f"The baseline of signal {index} was rounded from {_plain(channel.baseline)}"
+            _warn(f"{note}, as WFDB's are whole numbers; the header says so.")
+            yield note
         if channel.lossy:
             yield LOSSY_COMMENT.format(index=index, how=channel.lossy)
 

@@ -1,0 +1,70 @@
+"""The routes by which an admin decides whose a recording is."""
+
+from uuid import UUID
+
+from drf_spectacular.utils import extend_schema
+from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from ecgarchive.api.auth import caller
+from ecgarchive.api.inputs import CorrectionSerializer, DestinationSerializer, MergeSerializer
+from ecgarchive.api.outputs import PatientSerializer, RecordingSerializer
+from ecgarchive.archive import access, corrections
+from ecgarchive.worker.tasks import nudge
+
+_PARSERS = (JSONParser, FormParser, MultiPartParser)
+
+
+class OnePatient(APIView):
+    parser_classes = _PARSERS
+
+    @extend_schema(responses=PatientSerializer)
+    def get(self, request: Request, id: UUID) -> Response:
+        """A patient. The id of a merged one gives the patient who remains."""
+        return Response(PatientSerializer(access.patient(caller(request), id)).data)
+
+    @extend_schema(request=CorrectionSerializer, responses=PatientSerializer)
+    def patch(self, request: Request, id: UUID) -> Response:
+        """Correct a patient's details in place."""
+        access.require(caller(request), access.Right.CORRECT)
+        changes = CorrectionSerializer(data=request.data).values()
+        patient = corrections.correct_patient(caller(request), id, changes)
+        return Response(PatientSerializer(patient).data)
+
+
+class Merge(APIView):
+    parser_classes = _PARSERS
+
+    @extend_schema(request=MergeSerializer, responses=PatientSerializer)
+    def post(self, request: Request, id: UUID) -> Response:
+        """Merge this patient into another of the same site, who is returned."""
+        access.require(caller(request), access.Right.CORRECT)
+        number = MergeSerializer(data=request.data).values()["into"]
+        return Response(PatientSerializer(corrections.merge(caller(request), id, number)).data)
+
+
+class Release(APIView):
+    parser_classes = _PARSERS
+
+    @extend_schema(request=DestinationSerializer, responses={202: RecordingSerializer})
+    def post(self, request: Request, id: UUID) -> Response:
+        """Decide whose a held recording is, and queue it."""
+        recording = corrections.release(caller(request), id, _destination(request), nudge)
+        return Response(RecordingSerializer(recording).data, status=202)
+
+
+class Move(APIView):
+    parser_classes = _PARSERS
+
+    @extend_schema(request=DestinationSerializer, responses=RecordingSerializer)
+    def post(self, request: Request, id: UUID) -> Response:
+        """Move a recording to another patient of the same site."""
+        recording = corrections.move(caller(request), id, _destination(request))
+        return Response(RecordingSerializer(recording).data)
+
+
+def _destination(request: Request) -> str:
+    access.require(caller(request), access.Right.CORRECT)  # before the body is read
+    return DestinationSerializer(data=request.data).values()["patient"]

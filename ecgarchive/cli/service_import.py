@@ -1,0 +1,96 @@
+"""The `import` command."""
+
+import sys
+import time
+from collections import Counter
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ecgarchive.cli import files
+from ecgarchive.cli.terminal import printable, progress_bars
+from ecgarchive.source import Progress
+
+_LINE_EVERY_S = 5
+
+
+class PatientFrom(StrEnum):
+    FOLDER = "folder"
+    TOP_FOLDER = "top-folder"
+    NAME = "name"
+
+
+def import_folder(
+    folder: Annotated[Path, Argument(help="Searched at every depth, and never changed.")],
+    site: Annotated[str | None, Option(help="Needed if the archive has several.")] = None,
+    patient: Annotated[
+        str | None, Option(help="The record number for every file that states none.")
+    ] = None,
+    patient_from: Annotated[
+        PatientFrom | None,
+        Option(help="Or take that number from the file's folder, top folder or own name."),
+    ] = None,
+    codec: files.Codec = "lossless",
+    target: files.Target = None,
+    block_samples: files.BlockSamples = None,
+    option: files.CodecOptions = None,
+    format: Annotated[str | None, Option(help="Read every file as this format.")] = None,
+    sampling_rate: Annotated[float | None, Option(help="In Hz, where a file states none.")] = None,
+    unit: Annotated[str | None, Option(help="nV, uV, mV or V, where a file states none.")] = None,
+    queue: Annotated[
+        bool, Option("--queue", help="Leave compression to the workers, and do not wait.")
+    ] = False,
+) -> None:
+    """Take a folder of recordings into the archive. Run it again to resume."""
+    from ecgarchive.service.startup import start
+
+    start()
+    from ecgarchive.archive import backlog
+    from ecgarchive.archive.uploads import Upload
+    from ecgarchive.worker.tasks import nudge
+
+    upload = Upload(
+        files=(),
+        site=site,
+        patient_if_unnamed=patient and patient.strip(),
+        codec=codec,
+        target=target,
+        options=files.codec_options(option or []),
+        block_samples=block_samples,
+        format=format,
+        sampling_rate=sampling_rate,
+        unit=unit,
+    )
+    asked = backlog.Backlog(
+        folder=folder, upload=upload, patient_from=patient_from, nudge=nudge if queue else None
+    )
+    counts: Counter[backlog.Result] = Counter()
+    listed: dict[backlog.Result, list[str]] = {backlog.Result.HELD: [], backlog.Result.REFUSED: []}
+    with progress_bars() as stages:
+        for outcome in backlog.import_folder(asked, stages("Importing") or _progress_lines()):
+            counts[outcome.result] += 1
+            if outcome.result in listed:
+                kept_as = f" (recording {outcome.recording_id})" if outcome.recording_id else ""
+                listed[outcome.result].append(f"  {outcome.path}{kept_as}: {outcome.reason}")
+    for result, lines in listed.items():
+        if lines:
+            print(f"{result.capitalize()}:", *map(printable, lines), sep="\n")
+    print(", ".join(f"{counts[result]} {result}" for result in backlog.Result) + ".")
+    if counts[backlog.Result.REFUSED]:
+        raise typer.Exit(1)
+
+
+def _progress_lines() -> Progress:
+    """For a log file, where a bar cannot be drawn."""
+    due = 0.0
+
+    def report(share: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            print(f"Importing: {share:.0%} of the files", file=sys.stderr)
+            due = time.monotonic() + _LINE_EVERY_S
+
+    return report

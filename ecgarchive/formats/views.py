@@ -1,0 +1,43 @@
+"""A source told differently, without reading or copying it."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from ecgarchive.recording import Annotation, Channel, ChannelInfo, Span
+from ecgarchive.source import Source
+
+
+class View:
+    """A source's samples. A subclass changes what is said about them."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.channels: Sequence[ChannelInfo] = source.channels
+        self.lengths: Sequence[int] = source.lengths
+        self.start_time: datetime | None = source.start_time
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        return self._source.metadata
+
+    def read(self, spans: Sequence[Span]) -> list[Channel]:
+        return self._source.read(spans)
+
+    def read_annotations(
+        self, start_s: float = -math.inf, stop_s: float = math.inf
+    ) -> Iterable[Annotation]:
+        return self._source.read_annotations(start_s, stop_s)
+
+
+class WithPatient(View):
+    """The same recording, with `patient` in place of what its metadata says of one."""
+
+    def __init__(self, source: Source, patient: Mapping[str, str]) -> None:
+        super().__init__(source)
+        self._patient = dict(patient)
+
+    @property
+    def metadata(self) -> Mapping[str, Any]:
+        return {**super().metadata, "patient": self._patient}
