@@ -27,11 +27,26 @@ class Region(Protocol):
 
 
 @dataclass(frozen=True)
+class Member:
+    """A file unpacked to `path` from the `n_bytes` at `offset` of a zip."""
+
+    path: Path
+    offset: int
+    n_bytes: int
+    deflated: bool
+
+    @property
+    def stop(self) -> int:
+        return self.offset + self.n_bytes
+
+
+@dataclass(frozen=True)
 class Opened:
     """A recording on disk, ready to be read. Leaving its `with` block frees what it holds.
 
     `regions` lists, in file order, what can be rebuilt of each file. `sample_files` hold samples
-    that no region covers: a lossy blob leaves them out.
+    that no region covers: a lossy blob leaves them out. If one of `files` is a zip, both speak of
+    its `members`.
     """
 
     source: Source
@@ -41,6 +56,7 @@ class Opened:
     regions: Mapping[Path, Sequence[Region]] = field(default_factory=dict)
     sample_files: frozenset[Path] = frozenset()
     close: Callable[[], object] = lambda: None
+    members: Mapping[Path, Sequence[Member]] = field(default_factory=dict)
 
     def select(self, leads: Sequence[str | int] | None) -> Self:
         """Only these leads, or all for None. Packing the result keeps no original files."""

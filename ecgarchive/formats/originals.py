@@ -7,19 +7,20 @@ which leaves zeros wherever they are right. docs/formats.md gives the layout.
 import hashlib
 import json
 import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import astuple, dataclass, field
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import zstandard
 
 from ecgarchive.errors import DamagedError, FormatError, VerificationError
 from ecgarchive.formats.base import Opened, Region, is_plain_name
 from ecgarchive.formats.frames import Frames
+from ecgarchive.formats.remainders import StoredStream, file_pieces, repieced, xor
 from ecgarchive.formats.scp.coding import CodedLead
+from ecgarchive.formats.text_regions import Base64Lines, DecimalLines
 from ecgarchive.formats.wfdb.annotations import AnnotationLayout
 from ecgarchive.source import Source
 
@@ -31,9 +32,10 @@ REGION_KINDS: dict[str, Callable[..., Region]] = {
     Frames.kind: Frames,
     AnnotationLayout.kind: AnnotationLayout,
     CodedLead.kind: CodedLead,
+    Base64Lines.kind: Base64Lines,
+    DecimalLines.kind: DecimalLines,
 }
 
-_PIECE_BYTES = 2**20
 _LENGTH = struct.Struct("<I")
 _DIGEST_BYTES = 32
 _FIRST_PIECE_LEVEL, _LATER_PIECE_LEVEL = 17, 9  # the first is all that a short recording has
@@ -65,31 +67,79 @@ class OriginalFile:
 
 def attachment(opened: Opened, lossless: bool) -> Iterator[bytes]:
     """The pieces to store under ATTACHMENT."""
-    for index, piece in enumerate(_repieced(_plain_stream(opened, lossless))):
+    for index, piece in enumerate(repieced(_plain_stream(opened, lossless))):
         level = _LATER_PIECE_LEVEL if index else _FIRST_PIECE_LEVEL
         yield zstandard.ZstdCompressor(level).compress(piece)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Bytes `start` up to `stop` of a file on disk. A deflated member of a zip has a `recipe`."""
+
+    path: Path
+    start: int
+    stop: int
+    regions: Sequence[Region] = ()
+    recipe: Path | None = None
+
+    def described(self) -> list[Any]:
+        regions = [[region.kind, *astuple(region)] for region in self.regions]  # type: ignore[call-overload]
+        return [self.stop - self.start, regions, self.recipe.stat().st_size if self.recipe else 0]
+
+    def stored(self, source: Source) -> Iterator[bytes]:
+        if self.recipe:
+            yield from file_pieces(self.recipe, 0, self.recipe.stat().st_size)
+        yield from xor(file_pieces(self.path, self.start, self.stop), self.regions, source)
 
 
 def _plain_stream(opened: Opened, lossless: bool) -> Iterator[bytes]:
     if len({path.name for path in opened.files}) < len(opened.files):
         raise FormatError("Two of the files have the same name; rename one.")
     entries: list[list[Any]] = []
-    digests, remainders = [], []
-    for path in opened.files:
+    digests, parts = [], []
+    for path in opened.files if lossless else _unzipped(opened):
         if not is_plain_name(path.name):
             raise FormatError(f"The file name {path.name!r} could not be restored; rename it.")
         with path.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").digest())
-        regions = [r for r in opened.regions.get(path, ()) if _pays(r, path, opened.source)]
-        kept = lossless or path not in opened.sample_files
-        described = [[region.kind, *astuple(region)] for region in regions]  # type: ignore[call-overload]
-        entries.append([path.name, path.stat().st_size, described if kept else None])
-        if kept:
-            remainders.append(_xor(_file_pieces(path), regions, opened.source))
+        described: list[Any] = [None]
+        if path in opened.members:
+            parts += (in_zip := list(_zip_parts(path, opened)))
+            described.append([part.described() for part in in_zip])
+        elif lossless or path not in opened.sample_files:
+            parts.append(_whole(path, opened))
+            described = parts[-1].described()[1:2]
+        entries.append([path.name, path.stat().st_size, *described])
     manifest = json.dumps(entries, separators=(",", ":")).encode()
     yield _LENGTH.pack(len(manifest)) + manifest + b"".join(digests)
-    for remainder in remainders:
-        yield from remainder
+    for part in parts:
+        yield from part.stored(opened.source)
+
+
+def _unzipped(opened: Opened) -> Iterator[Path]:
+    """A lossy blob gives no zip back, so it keeps only what the zip holds."""
+    for path in opened.files:
+        yield from [member.path for member in opened.members.get(path, ())] or [path]
+
+
+def _whole(path: Path, opened: Opened) -> _Part:
+    regions = [r for r in opened.regions.get(path, ()) if _pays(r, path, opened.source)]
+    return _Part(path, 0, path.stat().st_size, regions)
+
+
+def _zip_parts(path: Path, opened: Opened) -> Iterator[_Part]:
+    """The members that the recording rebuilds, and the zip's own bytes around them."""
+    at = 0
+    for member in opened.members[path]:
+        part = _whole(member.path, opened)
+        if part.regions and member.deflated:
+            from ecgarchive.formats.zipped.recipe import write_recipe  # it brings in numba
+
+            part = replace(part, recipe=write_recipe(path, member))
+        if part.regions and (part.recipe or not member.deflated):
+            yield from (_Part(path, at, member.offset), part)
+            at = member.stop
+    yield _Part(path, at, path.stat().st_size)
 
 
 def _pays(region: Region, path: Path, source: Source) -> bool:
@@ -99,45 +149,6 @@ def _pays(region: Region, path: Path, source: Source) -> bool:
     with path.open("rb") as file:
         file.seek(region.offset)
         return all(file.read(len(piece)) == piece for piece in region.rebuild(source))
-
-
-def _file_pieces(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        yield from iter(partial(file.read, _PIECE_BYTES), b"")
-
-
-def _repieced(pieces: Iterable[bytes]) -> Iterator[bytes]:
-    """The same bytes in pieces of _PIECE_BYTES, and a shorter last one."""
-    waiting = bytearray()
-    for piece in pieces:
-        waiting += piece
-        while len(waiting) >= _PIECE_BYTES:
-            yield bytes(waiting[:_PIECE_BYTES])
-            del waiting[:_PIECE_BYTES]
-    if waiting:
-        yield bytes(waiting)
-
-
-def _prediction(regions: Sequence[Region], source: Source) -> Iterator[bytes]:
-    """What the regions rebuild, in their places, with zeros between them."""
-    at = 0
-    for region in regions:
-        while at < region.offset:
-            yield bytes(n_zeros := min(_PIECE_BYTES, region.offset - at))
-            at += n_zeros
-        for piece in region.rebuild(source):
-            yield piece
-            at += len(piece)
-
-
-def _xor(pieces: Iterable[bytes], regions: Sequence[Region], source: Source) -> Iterator[bytes]:
-    """Turn a file into its remainder, or a remainder back into its file."""
-    predictions = _repieced(_prediction(regions, source))
-    for piece in _repieced(pieces):
-        mixed = np.frombuffer(piece, np.uint8).copy()
-        predicted = np.frombuffer(next(predictions, b"")[: len(piece)], np.uint8)
-        mixed[: len(predicted)] ^= predicted
-        yield mixed.tobytes()
 
 
 def has_originals(container: "Container") -> bool:
@@ -156,21 +167,26 @@ def original_files(container: "Container") -> list[OriginalFile]:
             "This recording was stored without its original files (it was made from chosen leads "
             "or from samples in memory); export its samples instead."
         )
-    stored = _StoredStream(container.attachment(ATTACHMENT))
+    stored = StoredStream(container.attachment(ATTACHMENT))
     files = []
     try:
         (n_bytes,) = _LENGTH.unpack(stored.read(0, _LENGTH.size))
         entries = json.loads(stored.read(_LENGTH.size, n_bytes))
         digests_at = _LENGTH.size + n_bytes
         at = digests_at + _DIGEST_BYTES * len(entries)
-        for index, (name, size, described) in enumerate(entries):
+        for index, (name, size, described, *zipped) in enumerate(entries):
             if not is_plain_name(name) or size < 0:
                 raise ValueError(name)
-            regions = [REGION_KINDS[kind](*fields) for kind, *fields in described]
+            parts = []
+            for n_bytes, listed, n_recipe_bytes in zipped[0] if zipped else [[size, described, 0]]:
+                if min(n_bytes, n_recipe_bytes) < 0:
+                    raise ValueError(name)
+                regions = [REGION_KINDS[kind](*fields) for kind, *fields in listed]
+                parts.append(_StoredPart(at, n_recipe_bytes, n_bytes, regions))
+                at += n_recipe_bytes + n_bytes
             digest = stored.read(digests_at + _DIGEST_BYTES * index, _DIGEST_BYTES)
-            pieces = partial(_restored, stored, at, size, regions, container)
+            pieces = partial(_restored, stored, parts, container)
             files.append(OriginalFile(name, size, digest.hex(), pieces))
-            at += size
     except (ValueError, TypeError, KeyError, AttributeError) as error:
         raise DamagedError(
             "The list of original files is damaged, or was written by a newer ecgarchive; "
@@ -179,39 +195,27 @@ def original_files(container: "Container") -> list[OriginalFile]:
     return files
 
 
-class _StoredStream:
-    """Random access to the attachment's bytes as they were before compression."""
+@dataclass(frozen=True)
+class _StoredPart:
+    """From byte `at` of the stream: a recipe, if there is one, and then a remainder."""
 
-    def __init__(self, pieces: Sequence[bytes]) -> None:
-        self._pieces = pieces
-        self._plain = lru_cache(maxsize=1)(self._decompress)
-
-    def _decompress(self, index: int) -> bytes:
-        try:
-            with zstandard.ZstdDecompressor().stream_reader(self._pieces[index]) as reader:
-                return reader.read(_PIECE_BYTES)
-        except (zstandard.ZstdError, IndexError):
-            return b""  # reported as bytes that are not there
-
-    def pieces(self, start: int, n_bytes: int) -> Iterator[bytes]:
-        stop = start + n_bytes
-        while start < stop:
-            index, skipped = divmod(start, _PIECE_BYTES)
-            if not (piece := self._plain(index)[skipped : skipped + stop - start]):
-                raise DamagedError(
-                    "The stored original files are incomplete; restore the blob from a backup."
-                )
-            yield piece
-            start += len(piece)
-
-    def read(self, start: int, n_bytes: int) -> bytes:
-        return b"".join(self.pieces(start, n_bytes))
+    at: int
+    n_recipe_bytes: int
+    n_bytes: int
+    regions: Sequence[Region]
 
 
 def _restored(
-    stored: _StoredStream, at: int, size: int, regions: Sequence[Region], source: Source
+    stored: StoredStream, parts: Sequence[_StoredPart], source: Source
 ) -> Iterator[bytes]:
-    return _xor(stored.pieces(at, size), regions, source)
+    for part in parts:
+        remainder = stored.pieces(part.at + part.n_recipe_bytes, part.n_bytes)
+        content = xor(remainder, part.regions, source)
+        if part.n_recipe_bytes:
+            from ecgarchive.formats.zipped.recipe import follow_recipe  # it brings in numba
+
+            content = follow_recipe(stored.pieces(part.at, part.n_recipe_bytes), content)
+        yield from content
 
 
 def verify_originals(container: "Container", opened: Opened) -> None:

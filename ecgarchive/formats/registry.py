@@ -1,26 +1,34 @@
 """The formats, and the choice among them. A new format is one module and one line in FORMATS."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats import dicom, ecgz, edf, ishne, scp, text, wfdb
-from ecgarchive.formats.base import Format, Inputs, Opened
+from ecgarchive.formats import aecg, dicom, ecgz, edf, fhir, ishne, muse, scp, sierra, text, wfdb
+from ecgarchive.formats.base import Format, Inputs, Member, Opened
 from ecgarchive.formats.limits import check_lengths, check_size
 from ecgarchive.formats.staging import staged
 from ecgarchive.formats.units import amplitude_warnings, checked_hint
+from ecgarchive.formats.zipped.members import find_zips, unpack
 from ecgarchive.source import Progress, Source
 
 FORMATS = (
     ecgz.FORMAT,
     dicom.FORMAT,
+    aecg.FORMAT,
+    muse.FORMAT,
+    sierra.FORMAT,
     wfdb.FORMAT,
     edf.FORMAT,
     edf.BDF_FORMAT,
     ishne.FORMAT,
     scp.FORMAT,
+    fhir.FORMAT,
     text.FORMAT,
 )
 
@@ -36,26 +44,50 @@ def open_recording(
     """Recognise one recording by content, and check it without decoding it.
 
     Ordinarily a path names the recording, and its other files are found beside it. With `strict`
-    (an upload) only `paths` exist, and all of them count as its files, used or not.
+    (an upload) only `paths` exist, and all of them count as its files, used or not. A zip stands
+    for the files in it, which are unpacked until the recording is closed.
     `sampling_rate` and `unit` fill in what the files leave out, and never override them.
     """
     if sampling_rate is not None and not 0 < sampling_rate < math.inf:
         raise FormatError(f"The sampling rate is {sampling_rate}; give a positive rate in Hz.")
     given = tuple(dict.fromkeys(map(Path, paths)))
     inputs = Inputs(given, strict, sampling_rate, checked_hint(unit) if unit else None)
-    try:
-        chosen, main = _recognise(inputs, format)
-        assert chosen.open
-        check_size(main.name, main.stat().st_size)
-        opened = chosen.open(main, inputs)
+    with ExitStack() as held:
+        try:
+            members = {path: _unzip(path, strict, held) for path in find_zips(inputs)}
+            if members:
+                inputs = _in_place_of_zips(inputs, members)
+            chosen, main = _recognise(inputs, format)
+            assert chosen.open
+            check_size(main.name, main.stat().st_size)
+            opened = held.enter_context(chosen.open(main, inputs))
+        except OSError as error:
+            name = Path(error.filename or "A file").name
+            raise FormatError(f"{name} cannot be read: {error.strerror}.") from error
         check_lengths(main.name, opened.source.lengths)
-    except OSError as error:
-        name = Path(error.filename or "A file").name
-        raise FormatError(f"{name} cannot be read: {error.strerror}.") from error
-    notes = [*opened.warnings, *_unused_hints(opened.source, inputs)]
-    if chosen is not ecgz.FORMAT:  # it was judged when first read, and a glance costs a chunk
-        notes += amplitude_warnings(opened.source)
-    return replace(opened, files=given if strict else opened.files, warnings=tuple(notes))
+        notes = [*opened.warnings, *_unused_hints(opened.source, inputs)]
+        if chosen is not ecgz.FORMAT:  # it was judged when first read, and a glance costs a chunk
+            notes += amplitude_warnings(opened.source)
+        return replace(
+            opened,
+            files=given if strict or members else opened.files,
+            warnings=tuple(notes),
+            members=members,
+            close=held.pop_all().close,
+        )
+
+
+def _unzip(path: Path, is_upload: bool, held: ExitStack) -> list[Member]:
+    """An upload lies in a scratch folder that has room and is swept; a user's folder is theirs."""
+    beside = is_upload and os.access(path.parent, os.W_OK)
+    folder = TemporaryDirectory(prefix=".ecgarchive-", dir=path.parent if beside else None)
+    return unpack(path, Path(held.enter_context(folder)))
+
+
+def _in_place_of_zips(inputs: Inputs, members: Mapping[Path, Sequence[Member]]) -> Inputs:
+    loose = [path for path in inputs.paths if path not in members]
+    unpacked = [member.path for in_zip in members.values() for member in in_zip]
+    return replace(inputs, paths=(*loose, *unpacked), strict=True)
 
 
 def _recognise(inputs: Inputs, name: str | None) -> tuple[Format, Path]:

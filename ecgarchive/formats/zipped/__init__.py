@@ -1,0 +1,1 @@
+"""A recording inside a zip, and giving that zip back without storing its samples twice."""
