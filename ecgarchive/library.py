@@ -7,10 +7,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from ecgarchive.derived import excerpt
 from ecgarchive.errors import EcgArchiveWarning
 from ecgarchive.formats import open_recording, write_recording
 from ecgarchive.recording import Recording
-from ecgarchive.source import Excerpt, Source, load
+from ecgarchive.source import Source, load
 
 AnyPath = str | PathLike[str]
 
@@ -21,17 +22,19 @@ def read(
     format: str | None = None,
     sampling_rate: float | None = None,
     unit: str | None = None,
+    derived: bool = False,
 ) -> Recording:
     """The whole recording in a file, whose format is recognised by content.
 
-    `sampling_rate` (Hz) and `unit` supply what the file leaves out.
+    `sampling_rate` (Hz) and `unit` supply what the file leaves out. `derived` adds whichever of
+    III, aVR, aVL and aVF the file lacks, computed from I and II.
     """
     with open_recording(
         [Path(path)], format=format, sampling_rate=sampling_rate, unit=unit
     ) as opened:
         for message in opened.warnings:
             warnings.warn(message, EcgArchiveWarning, stacklevel=2)
-        return load(opened.source)
+        return load(excerpt(opened.source, derived=True) if derived else opened.source)
 
 
 def compress(
@@ -58,16 +61,21 @@ def decompress(
     start: float | None = None,
     duration: float | None = None,
     leads: Sequence[str | int] | None = None,
+    *,
+    derived: bool = False,
 ) -> Recording:
-    """`duration` seconds from `start` of an .ecgz, given as its bytes or its path."""
+    """`duration` seconds from `start` of an .ecgz, given as its bytes or its path.
+
+    `leads` may name limb leads that follow from I and II. With `derived`, None includes them.
+    """
     if not isinstance(blob, bytes | bytearray | memoryview):
         with open_recording([Path(blob)], format="ecgz") as opened:
-            return load(Excerpt(opened.source, start, duration, leads))
+            return load(excerpt(opened.source, start, duration, leads, derived))
 
     from ecgarchive.container import Container
 
     with Container(bytes(blob)) as container:
-        return load(Excerpt(container, start, duration, leads))
+        return load(excerpt(container, start, duration, leads, derived))
 
 
 def write(recording: Source, path: AnyPath, format: str | None = None) -> list[Path]:

@@ -27,6 +27,7 @@ class ChannelInfo:
     and otherwise the source's own word. `adc_bits` is 0 if the source does not say.
     `source_label` is the source's spelling where `label` differs from it. `lossy` is empty for
     samples as recorded, and otherwise names the codec and the target that altered them.
+    `derived` marks a limb lead that was computed from I and II, and not recorded.
     """
 
     label: str
@@ -38,6 +39,7 @@ class ChannelInfo:
     is_ecg: bool = True
     source_label: str = ""
     lossy: str = ""
+    derived: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.sampling_rate < math.inf:
@@ -163,8 +165,9 @@ class Recording:
 
     All channels begin at `start_time`, which is None when unknown and has a time zone only if
     the source gave one. `metadata` holds what else the source says, as JSON values. Its shared
-    keys are "format", "comments" (lines of text) and "patient" (any of "number", "name",
-    "birth_date" and "sex"); a format keeps the rest under its own name.
+    keys are "format", "comments" and "statements" (lines of text), "patient" (any of "number",
+    "name", "birth_date" and "sex"), "measurements" (each a "name", "value" and "unit") and
+    "device"; a format keeps the rest under its own name.
     """
 
     channels: Sequence[Channel]
@@ -191,7 +194,14 @@ class Recording:
 
     def select(self, leads: Sequence[str | int]) -> Self:
         """Only these leads, in this order, by label or index. Annotations are kept."""
-        kept = find_leads(self.channels, leads)
+        try:
+            kept = find_leads(self.channels, leads)
+        except SelectionError as error:
+            labels = {channel.label for channel in self.channels}
+            if {"I", "II"} <= labels and not {"III", "aVR", "aVL", "aVF"} <= labels:
+                hint = "For the other limb leads, read or decompress with derived=True."
+                raise SelectionError(f"{error} {hint}") from None
+            raise
         return replace(
             self,
             channels=[self.channels[index] for index in kept],

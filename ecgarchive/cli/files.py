@@ -153,11 +153,11 @@ def compare(
     """Show the size and quality of several codecs on a stretch of a recording."""
     from ecgarchive import comparison
     from ecgarchive.cli.comparison_table import comparison_lines
-    from ecgarchive.source import Excerpt
+    from ecgarchive.derived import excerpt
 
     length_s = comparison.DEFAULT_STRETCH_S if duration is None else duration
     with _open(path, format, sampling_rate, unit) as opened, progress_bars() as stages:
-        stretch = Excerpt(opened.source, start, length_s, _lead_list(leads, opened))
+        stretch = excerpt(opened.source, start, length_s, _lead_list(leads, opened))
         compared = comparison.compare(stretch, _names(codecs), target, stages("Comparing"))
         facts = compared.to_json()
     _show(facts if as_json else comparison_lines(facts))

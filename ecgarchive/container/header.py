@@ -27,6 +27,7 @@ _FIRST: dict[str, Any] = {
     "is_ecg": 1,
     "source_label": "",
     "lossy": "",
+    "derived": 0,
 }
 
 
@@ -118,6 +119,7 @@ def _read_channels(fields: Reader) -> tuple[list[ChannelInfo], list[int]]:
         described = dict(values)
         described.update(is_ecg=bool(values["is_ecg"]), adc_bits=int(values["adc_bits"]))
         described.update(gain=float(values["gain"]), sampling_rate=float(values["sampling_rate"]))
+        described.update(derived=bool(values["derived"]))
         lengths.append(int(described.pop("n_samples")))
         require(lengths[-1] >= 0, "a channel has a negative length")
         channels.append(ChannelInfo(**described))

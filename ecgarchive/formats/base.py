@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import ClassVar, Protocol, Self
 
+from ecgarchive.derived import excerpt
 from ecgarchive.errors import FormatError
-from ecgarchive.source import Excerpt, Progress, Source
+from ecgarchive.source import Progress, Source
 
 
 class Region(Protocol):
@@ -60,7 +61,7 @@ class Opened:
 
     def select(self, leads: Sequence[str | int] | None) -> Self:
         """Only these leads, or all for None. Packing the result keeps no original files."""
-        return replace(self, source=Excerpt(self.source, leads=leads), files=())
+        return replace(self, source=excerpt(self.source, leads=leads), files=())
 
     def __enter__(self) -> Self:
         return self

@@ -14,6 +14,7 @@ MAX_CHANNELS = 4096
 MAX_SAMPLES = 2**36
 """Of all channels together. Gaps count: they claim any length without a byte of data."""
 MAX_XML_DEPTH = 100
+MAX_XML_ELEMENTS = 2**22
 MAX_ZIP_MEMBERS = 10_000
 MAX_ZIP_EXPANSION = 200
 ZIP_EXPANSION_FREE_BYTES = 2**28

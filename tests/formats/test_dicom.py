@@ -41,7 +41,8 @@ def test_the_rhythm_strip_is_read_with_what_describes_it(dataset):
     assert_same_as_pydicom(read, dataset)
     assert read.start_time == datetime(2013, 1, 25, 10, 59, 19)
     assert read.metadata["patient"]["number"] == dataset.PatientID
-    assert "RITMO SINUSALE" in read.metadata["comments"]
+    assert "RITMO SINUSALE" in read.metadata["statements"]
+    assert {"name": "qt_interval", "value": 368, "unit": "ms"} in read.metadata["measurements"]
     assert (read.annotations[-1].text, read.annotations[-1].onset_s) == ("T Offset", 9.696)
 
 
@@ -117,3 +118,30 @@ def test_mutated_files_give_only_our_own_errors(tmp_path):
         with suppress(ecgarchive.EcgArchiveError):
             n_read += len(load(open_recording([tmp_path / "ecg"]).source).channels) > 0
     assert 0 < n_read < 40
+
+
+@pytest.mark.parametrize("sop_class", ["9.1.2", "9.1.3", "9.2.1", "9.3.1", "9.7.4"])
+def test_any_class_gives_its_ecg_beside_its_other_signals(dataset, reread, sop_class):
+    dataset.SOPClassUID = f"1.2.840.10008.5.1.4.1.1.{sop_class}"
+    pressure, unnamed, *_ = dataset.WaveformSequence[0].ChannelDefinitionSequence
+    pressure.ChannelSourceSequence[0].CodeValue = "128446002"
+    pressure.ChannelSourceSequence[0].CodeMeaning = "Arterial pressure waveform"
+    pressure.ChannelSensitivityUnitsSequence[0].CodeValue = "mm[Hg]"
+    unnamed.ChannelSourceSequence[0].CodeValue = "2:0"
+    unnamed.ChannelSourceSequence[0].CodeMeaning = "Unspecified"
+    assert [channel.is_ecg for channel in reread().channels] == [False] + [True] * 11
+
+
+def test_a_derived_ecg_is_not_lost_behind_an_original_pressure(dataset, reread):
+    pressures = copy.deepcopy(dataset.WaveformSequence[0])
+    for item in pressures.ChannelDefinitionSequence:
+        item.ChannelSourceSequence[0].CodeValue = "128446002"
+        item.ChannelSensitivityUnitsSequence[0].CodeValue = "mm[Hg]"
+    dataset.WaveformSequence[0].WaveformOriginality = "DERIVED"
+    dataset.WaveformSequence.append(pressures)
+    assert [channel.is_ecg for channel in reread().channels] == [True] * 12 + [False] * 12
+
+
+def test_an_anonymisers_placeholders_are_no_patient(dataset, reread):
+    dataset.PatientID, dataset.PatientName = "XXXX", "Anonymous"
+    assert not {"number", "name"} & reread().metadata["patient"].keys()

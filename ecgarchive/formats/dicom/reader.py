@@ -1,4 +1,4 @@
-"""DICOM waveforms (PS3.3 C.10.9 and C.10.10), parsed by pydicom."""
+"""Reading the waveforms of a DICOM object, whatever its SOP class."""
 
 import math
 import mmap
@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
@@ -15,18 +15,21 @@ from typing import Any
 import numpy as np
 
 from ecgarchive.errors import EcgArchiveError, FormatError
-from ecgarchive.formats.base import Format, Inputs, Opened, read_at, with_magic
+from ecgarchive.formats import findings
+from ecgarchive.formats.base import Inputs, Opened, read_at
+from ecgarchive.formats.channel_notes import noted, parse_note, restored
+from ecgarchive.formats.dicom.vocabulary import MEASUREMENT_CODES, Dataset, private_text
 from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.leads import LEAD_BY_CODE, describe_channel
 from ecgarchive.formats.packing import PACKINGS, ReadAt
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.recording import Annotation, Channel, ChannelInfo, Samples, Span, gaps_of
 
-Dataset = Any  # pydicom's, which is imported only when a DICOM file is opened
-
 _PACKINGS = {("SB", 8): "i1", ("UB", 8): "u1", ("SS", 16): "i2", ("US", 16): "u2", ("SL", 32): "i4"}
 _LEAD_CODE = re.compile(r"(?:5\.6\.3-9-|2:)(\d+)")
 _BEAT_LABEL = re.compile(r"median|average|represent|template", re.IGNORECASE)
+_LAST_LEAD_CODE = 255  # the codes above are measurements, not leads
+_NAME_BY_CODE = {code: name for name, codes in MEASUREMENT_CODES.items() for code in codes[:2]}
 _MAX_OFFSET_S = 24 * 3600
 
 
@@ -90,7 +93,7 @@ class _Waveforms:
         return [mark for mark in self.annotations if start_s <= mark.onset_s < stop_s]
 
 
-def _open(path: Path, inputs: Inputs) -> Opened:
+def open_dicom(path: Path, inputs: Inputs) -> Opened:
     import pydicom
 
     # pydicom converts values lazily, and fails on a damaged one with almost any exception.
@@ -167,7 +170,12 @@ def _rhythms(dataset: Dataset, path: Path) -> list[tuple[int, Dataset]]:
     strips = [g for g in groups if not _BEAT_LABEL.search(g[1].get("MultiplexGroupLabel") or "")]
     if not strips:
         raise FormatError(f"{path.name} holds only median beats; export the rhythm strip.")
-    return [g for g in strips if g[1].get("WaveformOriginality") != "DERIVED"] or strips
+    original = [g for g in strips if g[1].get("WaveformOriginality") != "DERIVED"]
+    return original if any(_holds_ecg(item) for _, item in original) else strips
+
+
+def _holds_ecg(group: Dataset) -> bool:
+    return any(_channel(item, 0, 1, None).is_ecg for item in group.ChannelDefinitionSequence)
 
 
 def _samples(item: Dataset, path: Path, little_endian: bool) -> tuple[str, bytes]:
@@ -223,16 +231,19 @@ def _channel(item: Dataset, index: int, rate: float, unit: str | None) -> Channe
     step = sensitivity * float(item.get("ChannelSensitivityCorrectionFactor") or 1)
     stated_unit = _code(item, "ChannelSensitivityUnitsSequence", "CodeValue")
     baseline = float(item.get("ChannelBaseline") or 0)
-    return describe_channel(
+    channel = describe_channel(
         item.get("ChannelLabel") or _code(item, "ChannelSourceSequence", "CodeMeaning"),
         index,
         lead=LEAD_BY_CODE.get(int(code[1])) if code else None,
         sampling_rate=rate,
-        gain=1 / step if step else 1.0,
-        baseline=-baseline / step if step and baseline else 0,
+        gain=restored(1 / step) if step else 1.0,
+        baseline=restored(-baseline / step) if step and baseline else 0,
         unit=settle_unit(stated_unit, unit) if step else "",
         adc_bits=item.get("WaveformBitsStored") or 0,
     )
+    if code and int(code[1]) <= _LAST_LEAD_CODE:  # a lead, even if it has no usual name
+        channel = replace(channel, is_ecg=True)
+    return noted(channel, parse_note(private_text(item) or ""))
 
 
 def _start_time(dataset: Dataset, notes: list[str]) -> datetime | None:
@@ -246,7 +257,7 @@ def _start_time(dataset: Dataset, notes: list[str]) -> datetime | None:
     with suppress(ValueError):
         if re.match(r"\d{12}", text):
             return datetime.fromisoformat(DT(text).isoformat())
-    notes.append("The acquisition time is partial or malformed, and is left unknown.")
+    notes.append(findings.UNKNOWN_TIME)
     return None
 
 
@@ -281,9 +292,11 @@ def _annotations(dataset: Dataset, groups: Sequence[_Group]) -> Iterator[Annotat
         times_s += [group.delay / rate + t for t in _numbers(item, "ReferencedTimeOffsets")]
         times_s = list(filter(math.isfinite, times_s))
         one_lead = 0 < lead <= group.width and not others
+        code = private_text(item) or ""
         mark = partial(
             Annotation,
-            text=_wording(item),
+            code=code,
+            text=_wording(item).removeprefix(code).strip(),
             channel=group.first_channel + lead - 1 if one_lead else None,
         )
         if item.get("TemporalRangeType") in ("SEGMENT", "MULTISEGMENT") and len(times_s) % 2 == 0:
@@ -293,27 +306,38 @@ def _annotations(dataset: Dataset, groups: Sequence[_Group]) -> Iterator[Annotat
             yield from map(mark, times_s)
 
 
+def _measurement(item: Dataset) -> dict[str, Any] | None:
+    """One figure for the whole ECG. Those of one lead come back in the original file."""
+    values, channels = _numbers(item, "NumericValue"), _numbers(item, "ReferencedWaveformChannels")
+    if len(values) != 1 or (len(channels) == 2 and channels[1]):
+        return None
+    name = _NAME_BY_CODE.get(_code(item, "ConceptNameCodeSequence", "CodeValue"))
+    unit = _code(item, "MeasurementUnitsCodeSequence", "CodeValue")
+    if name and name.endswith("_axis") and unit == "ms":  # as some converters label every figure
+        unit = "deg"
+    meaning = _code(item, "ConceptNameCodeSequence", "CodeMeaning") or _wording(item)
+    return findings.measurement(name or meaning, values[0], "" if unit == "1" else unit)
+
+
 def _metadata(dataset: Dataset) -> dict[str, Any]:
-    born = str(dataset.get("PatientBirthDate") or "")
-    patient = {
-        "number": str(dataset.get("PatientID") or "").strip("\0 "),
-        "name": str(dataset.get("PatientName") or "").strip("\0 ^"),
-        "birth_date": f"{born[:4]}-{born[4:6]}-{born[6:]}" if re.fullmatch(r"\d{8}", born) else "",
-        "sex": str(dataset.get("PatientSex") or ""),
-    }
+    def stated(keyword: str) -> str:
+        return str(dataset.get(keyword) or "")
+
     untimed = [
         item
         for item in dataset.get("WaveformAnnotationSequence") or ()
-        if "ReferencedSamplePositions" not in item and "ReferencedTimeOffsets" not in item
+        if not any(f"Referenced{k}" in item for k in ("SamplePositions", "TimeOffsets", "DateTime"))
     ]
-    measurements = [_wording(item) for item in untimed if "NumericValue" in item]
-    stated = {
-        "format": "dicom",
-        "patient": {key: value for key, value in patient.items() if value},
-        "comments": [_wording(item) for item in untimed if "NumericValue" not in item],
-        "dicom": measurements and {"measurements": measurements},
-    }
-    return {key: value for key, value in stated.items() if value}
-
-
-FORMAT = Format(name="dicom", find=with_magic(b"DICM", offset=128), open=_open)
+    return findings.metadata(
+        "dicom",
+        patient=findings.patient(
+            stated("PatientID"),
+            stated("PatientName").split("^"),
+            stated("PatientBirthDate"),
+            stated("PatientSex"),
+        ),
+        statements=[_wording(item) for item in untimed if "NumericValue" not in item],
+        measurements=map(_measurement, untimed),
+        device=[stated("Manufacturer"), stated("ManufacturerModelName")],
+        comments=stated("PatientComments").splitlines(),
+    )

@@ -1,0 +1,40 @@
+"""What DICOM and aECG have no field for about a channel, carried in a private one as JSON."""
+
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+from ecgarchive.recording import MICROVOLTS_PER_UNIT, ChannelInfo
+
+_KINDS = {"label": str, "unit": str, "lossy": str, "derived": bool, "is_ecg": bool, "adc_bits": int}
+
+
+def note_on(channel: ChannelInfo, **more: float) -> str:
+    return json.dumps({name: getattr(channel, name) for name in _KINDS} | more)
+
+
+def parse_note(text: str) -> dict[str, Any]:
+    """Empty if it is not a note of ours."""
+    try:
+        note = json.loads(text)
+    except (ValueError, RecursionError):
+        return {}
+    fits = isinstance(note, dict) and all(type(note.get(n)) is kind for n, kind in _KINDS.items())
+    return note if fits else {}
+
+
+def noted(channel: ChannelInfo, note: dict[str, Any]) -> ChannelInfo:
+    """The channel as its note describes it. A voltage stays as the format itself states it."""
+    if not note:
+        return channel
+    described = {name: note[name] for name in _KINDS}
+    if channel.unit in MICROVOLTS_PER_UNIT or note["unit"] in MICROVOLTS_PER_UNIT:
+        del described["unit"]
+    return replace(channel, source_label="", **described)
+
+
+def restored(number: float) -> float:
+    """Undo the rounding of a reciprocal written in decimal: 1 / 0.00277777777778 is 360."""
+    short = float(f"{number:.7g}")
+    return short if math.isclose(short, number, rel_tol=2e-12) else number
