@@ -22,6 +22,7 @@ _version_1 = [
     path("patients/<uuid:id>/", corrections.OnePatient.as_view()),
     path("patients/<uuid:id>/merge/", corrections.Merge.as_view()),
     path("patients/<uuid:id>/models/", catalogue.PatientModels.as_view()),
+    path("fhir/", include("ecgarchive.api.fhir.urls")),
     path("codecs/", catalogue.Codecs.as_view()),
     path("savings/", catalogue.Savings.as_view()),
     path("audit/", catalogue.Audit.as_view()),

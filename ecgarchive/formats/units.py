@@ -27,7 +27,7 @@ _GLANCE_SAMPLES = 8192
 def normalise_unit(text: str) -> str:
     """The usual spelling of a voltage; any other unit as it is written."""
     text = text.strip("\0 \t")
-    return _VOLTAGES.get(text.casefold(), text)
+    return _VOLTAGES.get(text.casefold().replace(" ", ""), text)
 
 
 def is_other_quantity(unit: str) -> bool:

@@ -30,7 +30,7 @@ def test_gaps_and_slower_channels_leave_empty_cells_at_the_right_times():
     fast = channel([0, 1, 2, 3], gaps=((2, 3),))
     slow = channel([80, 90], label="ABP", unit="mmHg", gain=1, sampling_rate=2)
     assert rows(Excerpt(Recording([fast, slow]), 0.25)) == [
-        ["time (s)", "II (mV)", "ABP (mmHg)"],
+        ["time (s)", "II (mV) [rate: 4]", "ABP (mmHg) [rate: 2]"],
         ["0.000000", "0.005", ""],
         ["0.250000", "", "90"],
         ["0.500000", "0.015", ""],
@@ -38,5 +38,5 @@ def test_gaps_and_slower_channels_leave_empty_cells_at_the_right_times():
 
 
 def test_titles_are_not_formulas_and_admit_loss():
-    channels = [channel([0], label="\t=1+1;@x", unit=""), channel([0], lossy="spiht prd=5")]
-    assert rows(Recording(channels))[0][1:] == ["'=1+1;'@x", "II (mV) [lossy: spiht prd=5]"]
+    channels = [channel([0, 1], label="\t=1+1;@x"), channel([0, 1], lossy="spiht prd=5")]
+    assert rows(Recording(channels))[0][1:] == ["'=1+1;'@x (mV)", "II (mV) [lossy: spiht prd=5]"]

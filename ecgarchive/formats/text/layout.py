@@ -127,22 +127,31 @@ def _meaning_of_one_comma(lines: Sequence[str], name: str) -> str | None:
     above = [line for line in lines[: lines.index(numbers[0])] if line.strip()] if numbers else []
     if not with_comma or preamble.is_watch(above):
         return None
-    if above and not preamble.is_setting(mended(above)[-1]):
-        return "," if len(cells.split(above[-1], ",")) > 1 else None
-    if any(re.search(r"^\s*-0,|,0\d", line) for line in with_comma):
-        return None
     if any(re.fullmatch(r"[+-]?\d+,[+-]\d+", line.strip()) for line in lines):
         return ","
+    has_header = above and not preamble.is_setting(mended(above)[-1])
+    names = _cells(mended(above)[-1], ",") if has_header else []
+    is_decimal = any(re.search(r"^\s*-0,|,0\d", line) for line in with_comma)
+    # "ECG, mV" is one title, and "time, mV" two.
+    may_be_one = len(names) == 2 and is_unit(names[1]) and not _names_axis(read_title(names[0]))
+    if len(names) == 1 or (is_decimal and (may_be_one or not names)):
+        return None
+    if names and not is_decimal and not may_be_one:
+        return ","
     raise FormatError(
-        f"In {name}, {with_comma[0].strip()[:40]} may be one number or two; add a header row that "
-        "names each column."
+        f"In {name}, {with_comma[0].strip()[:40]} may be one number or two; name each column in a "
+        "header row, like `II (mV)`, or write decimals with a point."
     )
+
+
+def _names_axis(title: Title) -> bool:
+    return title.names_time or title.names_counter
 
 
 def _first_row(
     lines: Sequence[str], separator: str | None, numeric: Sequence[int], width: int, name: str
 ) -> int:
-    """A spoilt row at the top counts as samples, so that it is refused and not taken for a title."""
+    """A spoilt row at the top counts as samples: it must be refused, not taken for a title."""
     filled = [at for at, line in enumerate(lines[:_MAX_PREAMBLE_LINES]) if not cells.is_blank(line)]
 
     def picked(at: int) -> list[str]:
@@ -163,7 +172,9 @@ def _first_row(
             is_detail = width == 2 and re.fullmatch(r"[^\d#]*", first) and len(first) > 8
             return fits and any(map(cells.is_value, picked(at))) and not is_detail
         title = read_title(picked(at)[0])
-        return len(title.label) < 24 and not title.unit and bool(_SPOILT_VALUE.search(picked(at)[0]))
+        return (
+            len(title.label) < 24 and not title.unit and bool(_SPOILT_VALUE.search(picked(at)[0]))
+        )
 
     place = next((place for place, at in enumerate(filled) if is_clean(at)), None)
     if place is None or not numeric:
@@ -195,20 +206,28 @@ def _header(
 
     def row(at: int) -> list[str] | None:
         found = _cells(re.sub(r"^[#%] ?(?=\w)", "", text[at]), separator)
-        return (found + [""] * width)[: max(width, len(found))] if len(found) > numeric[-1] else None
+        return (
+            (found + [""] * width)[: max(width, len(found))] if len(found) > numeric[-1] else None
+        )
 
     names = row(filled[-1])
     if names is None or any(names[width:]):
         return [Title()] * width, len(above)
     if _counts_columns(names):
         return [Title()] * width, filled[-1]
-    units = [names[at] for at in numeric if names[at]]
+    units = [names[at] for at in numeric if not cells.is_missing(names[at])]
     n_known = sum(map(is_unit, units))
     upper = row(filled[-2]) if len(filled) > 1 else None
-    if n_known and 2 * n_known >= len(units) and upper and not preamble.is_setting(text[filled[-2]]):
+    if (
+        n_known
+        and 2 * n_known >= len(units)
+        and upper
+        and not preamble.is_setting(text[filled[-2]])
+    ):
         titles = list(map(read_title, upper))
         for at, (title, unit) in enumerate(zip(titles, map(unbracketed, names), strict=False)):
-            titles[at] = title if title.unit and not is_unit(unit) else replace(title, unit=unit)
+            if is_unit(unit) or not (title.unit or cells.is_missing(unit)):
+                titles[at] = replace(title, unit=unit)
         return titles[:width], filled[-2]
     return list(map(read_title, names[:width])), filled[-1]
 
@@ -217,11 +236,10 @@ def _role(title: Title, column: Sequence[str], at: int, n_numeric: int) -> Role:
     numbers = [float(cell.replace(",", ".")) for cell in column if cells.is_number(cell)]
     if 2 * sum(map(cells.is_clock, column)) > len(column):
         return Role.CLOCK
-    is_lead = title.is_voltage or bool(title.tags) or bool(title.label and is_ecg(title.label, ""))
-    if is_lead:
-        return Role.SIGNAL
-    if title.names_time and numbers:
+    if title.names_time and not title.tags and (numbers or title.ticks_per_s):
         return Role.TIME
+    if title.is_voltage or title.tags or (title.label and is_ecg(title.label, "")):
+        return Role.SIGNAL
     if any(column) and not _is_numeric(column):
         return Role.TEXT
     if not numbers and not title.unit and title.label and not any(column):

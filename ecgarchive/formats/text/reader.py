@@ -22,7 +22,7 @@ from ecgarchive.formats.text.rows import Rows
 from ecgarchive.formats.text.spool import Series, Spool
 from ecgarchive.formats.text.times import Times, on_own_grid
 from ecgarchive.formats.text.titles import Title
-from ecgarchive.formats.units import UNCALIBRATED, settle_unit
+from ecgarchive.formats.units import UNCALIBRATED, normalise_unit, settle_unit
 from ecgarchive.formats.wfdb.header import looks_like_header
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, Annotation, Channel, ChannelInfo, Span
 
@@ -151,8 +151,12 @@ class _Axis:
                 is_counted = True
             elif column.role == Role.TIME:
                 timed.append((rows.series[at], column.title.ticks_per_s))
-            if column.role in (Role.COUNTER, Role.TIME) and column.title == Title():
-                warnings.append(f"Column {at + 1} has no name and only rises: it is no lead.")
+            title = column.title
+            is_named = (
+                title.names_time or title.ticks_per_s or (title.label and title.names_counter)
+            )
+            if column.role in (Role.COUNTER, Role.TIME) and not is_named:
+                warnings.append(f"Column {at + 1} only rises, so it was read as time, not a lead.")
         # A device's own ticks are steadier than a wall clock beside them.
         timed += [(rows.series[at], 1) for at in rows.clocks]
         self._timed = min(timed, key=lambda column: column[1] is None, default=None)
@@ -191,7 +195,7 @@ def _units(
         if unit.casefold() == UNCALIBRATED:
             units.append(hint or "")
         elif is_lead:
-            units.append(settle_unit(unit or for_all, hint) or None)
+            units.append(settle_unit(unit, normalise_unit(for_all) or hint) or None)
         else:
             units.append(settle_unit(unit, None))
     return units

@@ -74,5 +74,6 @@ class Rows:
             else "the time or the sample's number in every row"
         )
         return FormatError(
-            f"Line {number:,} of {self._name} has {cell[:40]!r} in column {at + 1}; write {way_out}."
+            f"Line {number:,} of {self._name} has {cell[:40]!r} in column {at + 1}; "
+            f"write {way_out}."
         )

@@ -116,7 +116,9 @@ class Times:
         for piece in self._series.pieces():
             steps = np.diff(piece, prepend=previous)
             at = int(np.abs(steps - period).argmax())
-            worst = max(worst, (abs(steps[at] - period), done + at, piece[at] - steps[at], piece[at]))
+            worst = max(
+                worst, (abs(steps[at] - period), done + at, piece[at] - steps[at], piece[at])
+            )
             done, previous = done + len(piece), piece[-1]
         _, row, before, after = worst
         return FormatError(
@@ -145,7 +147,7 @@ def on_own_grid(
         places = (ticks - anchor) * samples_per_tick + lead_in
         on_grid = np.abs(places - np.rint(places)) <= 5 * _LEAST_SLACK
         filled = ~np.isnan(piece)
-        if (filled & ~on_grid).any() or not (np.abs(places) <= len(values)).all():
+        if (filled & ~on_grid).any() or not (np.abs(places[filled]) <= len(values)).all():
             raise refusal
         indices = np.rint(places[filled]).astype(np.int64) - len(own)
         if (np.diff(indices, prepend=-1) <= 0).any():
@@ -153,7 +155,7 @@ def on_own_grid(
         samples = np.full(indices.max(initial=-1) + 1, np.nan)
         samples[indices] = piece[filled]
         own.append(samples)
-    n_samples = math.floor(places[-1] + _LEAST_SLACK) + 1
+    n_samples = int(np.clip(np.floor(places[-1] + _LEAST_SLACK) + 1, 0, len(values)))
     while len(own) < n_samples:
         own.append(np.full(min(n_samples - len(own), 2**20), np.nan))
     return own, (anchor - origin) * samples_per_tick - lead_in > _LEAST_SLACK

@@ -1,0 +1,1 @@
+"""The FHIR R4 routes. docs/api.md describes them."""
