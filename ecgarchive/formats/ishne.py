@@ -12,7 +12,7 @@ from ecgarchive.formats.base import Format, Inputs, Opened, read_at, text_of, wi
 from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.interleaved import Column, Interleaved, Records, Run
 from ecgarchive.formats.leads import describe_channel
-from ecgarchive.formats.stated import SEX_BY_CODE, iso_date, without_blanks
+from ecgarchive.formats.stated import SEX_BY_CODE, iso_date, real_details, without_blanks
 from ecgarchive.recording import ChannelInfo
 
 _MAGIC = b"ISHNE1.0"
@@ -139,7 +139,7 @@ def _metadata(header: np.void, note: bytes) -> dict[str, Any]:
     }
     stated = {
         "format": "ishne",
-        "patient": without_blanks(patient),
+        "patient": real_details(patient),
         "device": text_of(header["recorder"]),
         "comments": [line for line in text_of(note).splitlines() if line.isprintable() and line],
     }

@@ -1,7 +1,8 @@
 """The uploaded files, kept inside a blob without storing their samples twice.
 
 Each file is stored as its remainder: its bytes XOR what its regions rebuild from the recording,
-which leaves zeros wherever they are right. docs/formats.md gives the layout.
+which leaves zeros wherever they are right. docs/formats.md gives the layout, and docs/zip.md
+that of a zip.
 """
 
 import hashlib
@@ -178,7 +179,7 @@ def original_files(container: "Container") -> list[OriginalFile]:
             if not is_plain_name(name) or size < 0:
                 raise ValueError(name)
             parts = []
-            for n_bytes, listed, n_recipe_bytes in zipped[0] if zipped else [[size, described, 0]]:
+            for n_bytes, listed, n_recipe_bytes in zipped[0] if zipped else [(size, described, 0)]:
                 if min(n_bytes, n_recipe_bytes) < 0:
                     raise ValueError(name)
                 regions = [REGION_KINDS[kind](*fields) for kind, *fields in listed]

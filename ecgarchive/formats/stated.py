@@ -7,6 +7,13 @@ from typing import Any
 SEX_BY_CODE = {1: "M", 2: "F"}
 """ISO/IEC 5218, which SCP-ECG and ISHNE follow."""
 
+_PLACEHOLDERS = {"x", "-", "anonymous", "anonymized", "anonymised", "unknown", "n/a", "none"}
+
+
+def real_details(patient: Mapping[str, str | None]) -> dict[str, str]:
+    """Without the words that anonymisers leave, which would put strangers in one chart."""
+    return {k: v for k, v in patient.items() if v and v.casefold() not in _PLACEHOLDERS}
+
 
 def without_blanks(stated: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in stated.items() if value}

@@ -51,7 +51,7 @@ def find_stretches(
 def _follow(
     stamps: Iterable[Decimal | None], origin_s: Decimal, record_s: Decimal, slack_s: Decimal
 ) -> list[Stretch] | None:
-    done = []
+    done: list[Stretch] = []
     first, stop, onset_s = 0, 0, Decimal(0)
     for stamp in stamps:
         if stamp is None or len(done) > _MAX_STRETCHES:

@@ -63,6 +63,9 @@ def write_file(variant: Variant, source: Source, path: Path, progress: Progress 
     if pace.rate_error:
         _warn(f"The sampling rate is written with a relative error of {pace.rate_error:.1e}.")
     origin_s = Decimal(source.start_time.microsecond if source.start_time else 0) / 10**6
+    patient = source.metadata.get("patient") or {}
+    if patient.get("number") and identity.patient_field(patient).split()[0] != patient["number"]:
+        _warn("The record number was left out: EDF+ allows only ASCII without spaces in it.")
     with tempfile.TemporaryFile(dir=path.parent) as spool, path.open("wb") as file:
         marks = _Marks(spool, origin_s)
         statements = source.metadata.get("statements", ())
