@@ -1,5 +1,5 @@
 from django.contrib.auth.decorators import login_required
-from django.urls import include, path
+from django.urls import URLPattern, URLResolver, include, path
 from drf_spectacular.renderers import OpenApiJsonRenderer2
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 
@@ -7,7 +7,7 @@ from ecgarchive.api import catalogue, corrections, health, recordings
 
 _docs = SpectacularSwaggerView.as_view(template_name="api/docs.html")
 
-_version_1 = [
+_version_1: list[URLPattern | URLResolver] = [
     path("recordings/", recordings.Recordings.as_view()),
     path("recordings/<uuid:id>/", recordings.RecordingStatus.as_view(), name="recording"),
     path("recordings/<uuid:id>/retry/", recordings.Retry.as_view()),

@@ -1,5 +1,6 @@
 """The `import` command."""
 
+import logging
 import sys
 import time
 from collections import Counter
@@ -48,10 +49,11 @@ def import_folder(
     from ecgarchive.service.startup import start
 
     start()
-    from ecgarchive.archive import backlog
+    from ecgarchive.archive import backlog, compression
     from ecgarchive.archive.uploads import Upload
     from ecgarchive.worker.tasks import nudge
 
+    logging.getLogger(compression.__name__).setLevel(logging.WARNING)  # or a line for each file
     upload = Upload(
         files=(),
         site=site,

@@ -1,6 +1,7 @@
 """A source told differently, without reading or copying it."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -32,7 +33,10 @@ class View:
 
 
 class WithPatient(View):
-    """The same recording, with `patient` in place of what its metadata says of one."""
+    """The same recording, with `patient` in place of what its metadata says of one.
+
+    Comments that repeat a replaced number, name or birth date go too.
+    """
 
     def __init__(self, source: Source, patient: Mapping[str, str]) -> None:
         super().__init__(source)
@@ -40,4 +44,15 @@ class WithPatient(View):
 
     @property
     def metadata(self) -> Mapping[str, Any]:
-        return {**super().metadata, "patient": self._patient}
+        metadata = {**super().metadata, "patient": self._patient}
+        stated, comments = super().metadata.get("patient"), metadata.get("comments")
+        if isinstance(stated, Mapping) and isinstance(comments, list):
+            outdated = [
+                re.compile(rf"(?<!\w){re.escape(str(stated[key]))}(?!\w)")
+                for key in ("number", "name", "birth_date")
+                if stated.get(key) and stated[key] != self._patient.get(key)
+            ]
+            metadata["comments"] = [
+                line for line in comments if not any(old.search(str(line)) for old in outdated)
+            ]
+        return metadata

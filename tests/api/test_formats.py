@@ -119,6 +119,7 @@ def test_a_writer_gives_the_values_the_lossy_mark_and_the_present_patient(
             assert theirs.lossy
         if form != "csv":
             assert back.metadata["patient"]["number"] == "NEW-1"
+            assert NAME not in back.metadata.get("comments", ())
         next(iter(response))
         for close in response._resource_closers:  # as when a client leaves
             close()
