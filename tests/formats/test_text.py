@@ -172,6 +172,25 @@ def test_an_exported_channel_may_end_long_before_a_slower_one(tmp_path):
         np.testing.assert_array_equal(back.samples[~back.missing()], sent.samples)
 
 
+@pytest.mark.parametrize(
+    ("above", "label"),
+    [
+        ("sep=,\n", "signal 0"),
+        ("Source: cart\n", "signal 0"),
+        ("Ward export\n\n", "signal 0"),
+        ('Ward export\n""\nII\n', "II"),
+    ],
+)
+def test_lines_above_a_lone_column_are_no_title_and_no_sample(read, above, label):
+    (channel,) = read(above + "0.5\n0.25\n0.1\n0.2\n", **BOTH).channels
+    assert (channel.label, channel.samples.tolist()) == (label, [50, 25, 10, 20])
+
+
+def test_a_first_row_that_may_be_no_sample_gives_a_warning(read):
+    with pytest.warns(EcgArchiveWarning, match="Line 2 .* missing sample"):
+        read("II (mV)\n-\n0.5\n0.25\n", sampling_rate=360)
+
+
 def test_dates_in_the_time_column_give_the_start(read):
     rows = [f"2024-05-06 23:59:{59 + n / 250:06.3f}Z,{n % 5}" for n in range(250)]
     found = read("\n".join(["timestamp,II (uV)", *rows]))

@@ -69,6 +69,10 @@ def read_layout(lines: Sequence[str], name: str, warnings: list[str]) -> Layout:
     sample = [row for row in sample if len(row) == width]
     numeric = [at for at in range(width) if _is_numeric([row[at] for row in sample])]
     first = _first_row(lines, separator, numeric, width, name)
+    if first < len(lines) and lines[first].strip() in ('""', "-"):
+        warnings.append(
+            f"Line {first + 1} of {name} was read as a missing sample; remove it if it is none."
+        )
     titles, n_above = _header(lines[:first], separator, numeric, width)
     if len(numeric) > _MAX_UNTITLED_COLUMNS and not any(title.label for title in titles):
         raise FormatError(
@@ -176,7 +180,9 @@ def _first_row(
             len(title.label) < 24 and not title.unit and bool(_SPOILT_VALUE.search(picked(at)[0]))
         )
 
-    place = next((place for place, at in enumerate(filled) if is_clean(at)), None)
+    clean = [place for place, at in enumerate(filled) if is_clean(at)]
+    with_values = (place for place in clean if any(map(cells.is_value, picked(filled[place]))))
+    place = next(with_values, clean[0] if clean else None)
     if place is None or not numeric:
         raise FormatError(
             f"{name} has no row of plain numbers in its first {_MAX_PREAMBLE_LINES:,} lines; "
@@ -184,7 +190,7 @@ def _first_row(
         )
     if _counts_columns(_cells(lines[filled[place]], separator)):
         return filled[place] + 1
-    while place and is_spoilt(filled[place - 1]):
+    while place and (is_clean(filled[place - 1]) or is_spoilt(filled[place - 1])):
         place -= 1
     return filled[place]
 
@@ -213,6 +219,8 @@ def _header(
     names = row(filled[-1])
     if names is None or any(names[width:]):
         return [Title()] * width, len(above)
+    if len(numeric) == 1 and _is_caption(names[numeric[0]], filled[-1] < len(above) - 1):
+        return [Title()] * width, len(above)
     if _counts_columns(names):
         return [Title()] * width, filled[-1]
     units = [names[at] for at in numeric if not cells.is_missing(names[at])]
@@ -230,6 +238,14 @@ def _header(
                 titles[at] = replace(title, unit=unit)
         return titles[:width], filled[-2]
     return list(map(read_title, names[:width])), filled[-1]
+
+
+def _is_caption(cell: str, stands_apart: bool) -> bool:
+    """Any line is as wide as a lone column, so a line about the file could pass for its title."""
+    title = read_title(cell)
+    if title.unit or is_ecg(title.label, ""):
+        return False
+    return stands_apart or ":" in title.label or title.label.lower().startswith("sep=")
 
 
 def _role(title: Title, column: Sequence[str], at: int, n_numeric: int) -> Role:

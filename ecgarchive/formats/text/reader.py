@@ -102,7 +102,10 @@ def _assemble(layout: Layout, rows: Rows, inputs: Inputs, name: str, warnings: l
         if column.role == Role.SIGNAL and (column.title != Title() or not rows.series[at].is_empty)
     }
     if not signals:
-        raise FormatError(f"{name} has no column of samples; name each lead like `II (mV)`.")
+        raise FormatError(
+            f"{name} has no column of samples; write each as a number alone, such as -0.145, "
+            "under a title like `II (mV)`."
+        )
     axis = _Axis(layout, rows, name, warnings)
     needs_rate = any("rate" not in title.tags for title in signals.values())
     shared_rate = (axis.rate(inputs.sampling_rate) if needs_rate else None) or 0.0
