@@ -44,7 +44,9 @@ class Run:
 def run_compress(header: Path, output: Path, codec: str) -> Run:
     command = [Path(sys.executable).with_name("ecgarchive"), "compress", header, "-o", output]
     meter = [sys.executable, "-c", _METER, *command, "--codec", codec]
-    return Run(*map(float, subprocess.check_output(meter).split()))
+    run = Run(*map(float, subprocess.check_output(meter).split()))
+    print(f"{output.name}: {run.wall_s:.1f} s, {run.peak_mb:.0f} MB", file=sys.stderr)  # progress
+    return run
 
 
 def day_of_frames() -> np.ndarray:

@@ -1,4 +1,8 @@
-"""What a patient's later recordings save by sharing models, for every codec that trains."""
+"""What a patient's later recordings save by sharing models, for every codec that trains.
+
+Alone, a codec that needs no model stores none. Sharing is charged for every model that the archive
+would store, whether or not a later recording uses it.
+"""
 
 import io
 from collections.abc import Collection, Iterator, Sequence

@@ -18,7 +18,8 @@ FLAC_MOST_CHANNELS = 8
 
 
 def frames_of(recording: Recording) -> Frames:
-    samples = np.stack([channel.samples for channel in recording.channels], axis=1)
+    """Without the ADC's offset, which would cost FLAC a little."""
+    samples = np.stack([lead.samples - round(lead.baseline) for lead in recording.channels], axis=1)
     frames = samples.astype(np.int16)
     if not np.array_equal(frames, samples):
         raise ValueError("The peers take 16-bit samples only.")
