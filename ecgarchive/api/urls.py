@@ -1,11 +1,11 @@
 from django.contrib.auth.decorators import login_required
 from django.urls import URLPattern, URLResolver, include, path
 from drf_spectacular.renderers import OpenApiJsonRenderer2
-from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
+from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
 
 from ecgarchive.api import catalogue, corrections, health, recordings
 
-_docs = SpectacularSwaggerView.as_view(template_name="api/docs.html")
+_docs = SpectacularSwaggerSplitView.as_view(template_name="api/docs.html")
 
 _version_1: list[URLPattern | URLResolver] = [
     path("recordings/", recordings.Recordings.as_view()),

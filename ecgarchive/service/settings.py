@@ -78,6 +78,7 @@ USE_I18N = False
 INSTALLED_APPS = [
     "django.contrib.auth",
     "django.contrib.contenttypes",
+    "django.contrib.messages",
     "django.contrib.sessions",
     "django.contrib.staticfiles",
     "django_filters",
@@ -86,9 +87,11 @@ INSTALLED_APPS = [
     "drf_spectacular_sidecar",
     "ecgarchive.archive",
     "ecgarchive.api",
+    "ecgarchive.web",
 ]
 MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
+    "ecgarchive.web.middleware.content_security_policy",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
     "django.middleware.common.CommonMiddleware",
@@ -96,11 +99,25 @@ MIDDLEWARE = [
     "ecgarchive.api.middleware.forbid_caching",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
 ]
-ROOT_URLCONF = "ecgarchive.service.urls"
+ROOT_URLCONF = "ecgarchive.urls"
 WSGI_APPLICATION = "ecgarchive.service.wsgi.application"
-TEMPLATES = [{"BACKEND": "django.template.backends.django.DjangoTemplates", "APP_DIRS": True}]
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
+    }
+]
+MESSAGE_STORAGE = "django.contrib.messages.storage.session.SessionStorage"  # they may name patients
+CSRF_FAILURE_VIEW = "ecgarchive.web.entrance.stale_form"
 # Clients follow a redirected POST with a GET, and an upload would seem to succeed with 200.
 APPEND_SLASH = False
 STATIC_URL = "/static/"

@@ -77,11 +77,12 @@ def test_the_root_leads_through_a_login_to_a_page_with_local_assets(hospital):
     assert browser.get("/", follow=True).redirect_chain[-1][0].startswith("/login/")
     assert b"is wrong" in browser.post("/login/", {"username": "admin", "password": "x"}).content
     secrets = {"username": "admin", "password": hospital.logins["admin"].password}
-    page = browser.post("/login/", secrets, follow=True).content.decode()
-    assets = re.findall(r'(?:src|href)="([^"]+)"', page)
+    assert browser.post("/login/", secrets).url == "/"
+    page = browser.get("/api/v1/docs/").content.decode()
+    assets = re.findall(r'(?:src|<link [^>]*href)="([^"]+)"', page)
     assert len(assets) >= 3
     for asset in assets:
-        assert asset.startswith("/static/")
+        assert asset.startswith(("/static/", "/api/v1/docs/"))
         response = browser.get(asset)
         assert response.status_code == 200
         assert response.getvalue()

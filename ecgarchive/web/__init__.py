@@ -1,0 +1,1 @@
+"""The pages: Django templates and plain JavaScript modules over the use cases."""

@@ -1,0 +1,60 @@
+"""What every page shares: the login, the role check, refusals as pages, and pagination."""
+
+import logging
+from collections.abc import Callable
+from functools import wraps
+from http import HTTPStatus
+from typing import Any
+
+from django.contrib.auth.views import redirect_to_login
+from django.core.paginator import Page, Paginator
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from django.shortcuts import render
+
+from ecgarchive.archive import access
+from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
+from ecgarchive.archive.models import User
+from ecgarchive.errors import DamagedError, EcgArchiveError
+
+log = logging.getLogger(__name__)
+
+View = Callable[..., HttpResponseBase]
+
+_STATUS_OF: dict[type, int] = {
+    RequestError: 400,
+    ForbiddenError: 403,
+    NotFoundError: 404,
+    ConflictError: 409,
+}
+
+
+def page(right: access.Right) -> Callable[[View], View]:
+    """For a view `(request, user, **route)` that only users with this right may see."""
+
+    def decorate(view: View) -> View:
+        @wraps(view)
+        def guarded(request: HttpRequest, **route: Any) -> HttpResponseBase:
+            if not isinstance(request.user, User):
+                return redirect_to_login(request.get_full_path())
+            try:
+                access.require(request.user, right)
+                return view(request, request.user, **route)
+            except DamagedError as error:
+                log.error("Stored data is damaged: %s", request.path, exc_info=error)
+                return error_page(request, 500, str(error))
+            except EcgArchiveError as error:
+                return error_page(request, _STATUS_OF.get(type(error), 422), str(error))
+
+        return guarded
+
+    return decorate
+
+
+def error_page(request: HttpRequest, status: int, detail: str) -> HttpResponse:
+    context = {"status": status, "title": HTTPStatus(status).phrase, "detail": detail}
+    return render(request, "web/error.html", context, status=status)
+
+
+def paginate(request: HttpRequest, rows: Any, size: int = 50) -> Page[Any]:
+    """Give it to web/pagination.html as `page`."""
+    return Paginator(rows, size).get_page(request.GET.get("page"))

@@ -1,0 +1,12 @@
+from django.contrib.auth.views import LoginView, LogoutView
+from django.urls import include, path
+
+from ecgarchive.web import entrance, patients
+
+urlpatterns = [
+    path("", entrance.home, name="home"),
+    path("login/", LoginView.as_view(template_name="web/login.html"), name="login"),
+    path("logout/", LogoutView.as_view(), name="logout"),
+    path("patients/", patients.search, name="patients"),
+    path("", include("ecgarchive.web.admin.urls")),
+]
