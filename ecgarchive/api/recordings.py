@@ -1,5 +1,6 @@
 """The routes under recordings/."""
 
+from dataclasses import asdict
 from uuid import UUID
 
 from django.conf import settings
@@ -29,7 +30,7 @@ from ecgarchive.api.outputs import (
     RecordingSerializer,
     SegmentSerializer,
 )
-from ecgarchive.archive import access, findings, jobs, reading, uploads
+from ecgarchive.archive import access, findings, jobs, reading, summaries, uploads
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Recording
 from ecgarchive.worker.tasks import nudge
@@ -102,6 +103,13 @@ class Quality(APIView):
         selection = SelectionSerializer(data=request.query_params).selection()
         report = reading.quality(caller(request), id, selection)
         return downloads.download(reports.json_pieces(report), "application/json")
+
+
+class Summary(APIView):
+    @extend_schema(responses=OpenApiTypes.OBJECT)
+    def get(self, request: Request, id: UUID) -> Response:
+        """Heart-rate trend, amplitude overview, moments worth a look, and a thumbnail."""
+        return Response(asdict(summaries.summary(caller(request), id)))
 
 
 class Original(APIView):

@@ -18,6 +18,7 @@ from ecgarchive.errors import EcgArchiveError, VerificationError
 from ecgarchive.formats import open_recording, original_files, pack
 from ecgarchive.service.logs import describe
 from ecgarchive.source import Source
+from ecgarchive.summary import ATTACHMENT, summarise
 
 log = logging.getLogger(__name__)
 
@@ -84,9 +85,11 @@ def _write_and_prove(recording: Recording, key: str, models: patient_models.Atte
             recording.options,
         )
         plan = models.share(recording, opened.source, plan)
+        summary = summarise(opened.source)
+        attachments = {ATTACHMENT: [bytes(summary)]} if summary else {}
         packed = outputs / "packed.ecgz"
         with packed.open("wb") as sink:
-            pack(opened, sink, plan, keep_report=True)
+            pack(opened, sink, plan, attachments=attachments, keep_report=True)
         blob = Blob(key=key, n_bytes=packed.stat().st_size, sha256=sha256_of(packed))
         with packed.open("rb") as content:
             blob_store().put(key, content)

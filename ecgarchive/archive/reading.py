@@ -100,7 +100,7 @@ def originals(user: User, recording_id: UUID) -> list[Original]:
             f"The recording was uploaded for the lossy codec {recording.codec}, so its files "
             "cannot be given back. Fetch its samples as a segment."
         )
-    rebuilt = {file.name: file for file in original_files(_open(recording))}
+    rebuilt = {file.name: file for file in original_files(open_blob(recording))}
     audit.record(user, audit.Action.READ_ORIGINAL, recording)
     return [
         Original(
@@ -115,7 +115,7 @@ def originals(user: User, recording_id: UUID) -> list[Original]:
 def export(user: User, recording_id: UUID, deidentified: bool = False) -> Iterator[bytes]:
     """The pieces of a .ecgz that holds its patient models. Damage raises before the last one."""
     recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
-    container, blob = _open(recording), _blob_of(recording)
+    container, blob = open_blob(recording), _blob_of(recording)
     audit.record(user, audit.Action.EXPORT, recording, deidentified=deidentified)
     if deidentified:
         channels = [plain_channel(each, n) for n, each in enumerate(container.header.channels)]
@@ -158,7 +158,7 @@ def _spooled(write: Callable[[BinaryIO], object]) -> Iterator[bytes]:
         yield from iter(partial(spool.read, _PIECE_BYTES), b"")
 
 
-def _open(recording: Recording) -> Container:
+def open_blob(recording: Recording) -> Container:
     """A container over the store holds no resource, so it may outlive the request's view."""
     blob = _blob_of(recording)
     stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
@@ -178,7 +178,7 @@ def _blob_of(recording: Recording) -> Blob:
 
 
 def _select(recording: Recording, selection: Selection, deidentified: bool = False) -> Segment:
-    container = _open(recording)
+    container = open_blob(recording)
     assert recording.patient, "only a held recording has none"
     offered = derived.WithLimbLeads(container)
     leads = selection.leads and find_leads(offered.channels, selection.leads)  # labels may go

@@ -1,5 +1,6 @@
 """Our own container as a format. It brings in the codecs, so it is imported only on use."""
 
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
@@ -16,18 +17,21 @@ def pack(
     sink: BinaryIO,
     plan: "Plan",
     *,
+    attachments: Mapping[str, Iterable[bytes]] | None = None,
     keep_report: bool = False,
     progress: Progress | None = None,
 ) -> "Summary":
     """Write a blob of the recording together with whatever else its files hold."""
     from ecgarchive.container import write_container
 
-    remainders = {originals.ATTACHMENT: originals.attachment(opened, plan.lossless)}
+    attached = dict(attachments or {})
+    if opened.files:
+        attached[originals.ATTACHMENT] = originals.attachment(opened, plan.lossless)
     return write_container(
         opened.source,
         sink,
         plan,
-        attachments=remainders if opened.files else None,
+        attachments=attached,
         keep_report=keep_report,
         progress=progress,
     )

@@ -1,0 +1,16 @@
+"""A recording at a glance: heart-rate trend, amplitude overview and the moments worth a look."""
+
+from ecgarchive.summary.described import Overview, describe, thumbnail_of
+from ecgarchive.summary.making import summarise
+from ecgarchive.summary.stored import ATTACHMENT, Summary
+from ecgarchive.summary.thumbnail import Thumbnail
+
+__all__ = [
+    "ATTACHMENT",
+    "Overview",
+    "Summary",
+    "Thumbnail",
+    "describe",
+    "summarise",
+    "thumbnail_of",
+]

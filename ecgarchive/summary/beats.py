@@ -1,0 +1,114 @@
+"""A lead's beats, with how far each can be believed, and the choice of the clearest lead."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecgarchive.dsp.qrs import Places, detect_beats
+from ecgarchive.recording import Channel, Span, gaps_of
+from ecgarchive.source import Source, sample_at
+
+_DEAD_S = 2.0  # of one value: a lead that is off or saturated, since a still heart has noise
+_GAP_EDGE_S = 0.1
+_SHAPE_S = 0.12  # on either side of the R peak
+_SHAPE_POINTS = 25
+_NEIGHBOURS = 4  # on either side, so that bigeminy and trigeminy find their like
+_ALIKE = 0.9  # correlation
+_PROBES, _PROBE_S, _PROBE_SAMPLES = 24, 15, 2**18
+_MOST_LEADS = 16
+
+
+class Beats(NamedTuple):
+    """`unseen` marks the samples that show no signal."""
+
+    places: Places
+    likeness: NDArray[np.float64]
+    unseen: NDArray[np.bool_]
+
+    @property
+    def believed(self) -> NDArray[np.bool_]:
+        """Noise does not repeat its shape; a heart does, even in ventricular tachycardia."""
+        return self.likeness >= _ALIKE
+
+
+def find_beats(lead: Channel) -> Beats:
+    rate, unseen = lead.sampling_rate, lead.missing()
+    same = np.diff(lead.samples) == 0
+    edges = np.flatnonzero(np.diff(same, prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in edges[edges[:, 1] - edges[:, 0] >= _DEAD_S * rate]:
+        unseen[start : stop + 1] = True
+    if unseen.all():
+        return Beats(np.zeros(0, np.int64), np.zeros(0), unseen)
+    samples, near_gap = lead.samples, unseen.copy()
+    if unseen.any():  # a step into a placeholder would pass for a beat
+        seen, reach = np.flatnonzero(~unseen), round(_GAP_EDGE_S * rate)
+        samples = np.interp(np.arange(len(samples)), seen, samples[seen]).astype(np.int32)
+        for start, stop in gaps_of(unseen):
+            near_gap[max(start - reach, 0) : stop + reach] = True
+    places = detect_beats(samples, rate, lead.step_uv)
+    places = places[~near_gap[places]]
+    return Beats(places, _likeness(samples, places, rate), unseen)
+
+
+def _likeness(samples: NDArray[np.int32], places: Places, rate: float) -> NDArray[np.float64]:
+    """Each beat's best correlation with a neighbour, once their baselines are taken out."""
+    ramp = np.linspace(-1, 1, _SHAPE_POINTS)
+    at = places[:, None] + np.rint(ramp * _SHAPE_S * rate).astype(np.int64)
+    shapes = samples[at.clip(0, len(samples) - 1)].astype(np.float64)
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    shapes -= (shapes * ramp).sum(axis=1, keepdims=True) * ramp / (ramp**2).sum()
+    shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-9)
+    best = np.zeros(len(places))
+    for apart in range(1, _NEIGHBOURS + 1):
+        alike = (shapes[apart:] * shapes[:-apart]).sum(axis=1)
+        best[apart:] = np.maximum(best[apart:], alike)
+        best[:-apart] = np.maximum(best[:-apart], alike)
+    return best
+
+
+@dataclass(frozen=True)
+class ClearLead:
+    channel: int
+    clear_s: int
+
+
+def clearest_lead(source: Source) -> ClearLead | None:
+    """Judged on stretches spread over the recording. None if no ECG channel has samples."""
+    leads = [i for i, each in enumerate(source.channels) if each.is_ecg and source.lengths[i]]
+    leads = leads[:_MOST_LEADS]
+    if not leads:
+        return None
+    total_s = max(source.lengths[i] / source.channels[i].sampling_rate for i in leads)
+    n_probes = min(_PROBES, max(1, int(total_s / _PROBE_S)))
+    starts_s = [int(probe * total_s / n_probes) for probe in range(n_probes)]
+    clarity = np.array(
+        [
+            [_clarity(lead) for lead in source.read([_probe(source, i, start_s) for i in leads])]
+            for start_s in starts_s
+        ]
+    )
+    best = int(np.argmax(np.log1p(clarity).sum(axis=0)))
+    is_typical = clarity[:, best] >= max(np.median(clarity[:, best]), clarity[:, best].max() / 4)
+    return ClearLead(leads[best], starts_s[int(np.argmax(is_typical))])
+
+
+def _probe(source: Source, index: int, start_s: int) -> Span:
+    rate, n = source.channels[index].sampling_rate, source.lengths[index]
+    start = min(n, sample_at(start_s, rate))
+    return Span(index, start, min(n, start + min(_PROBE_SAMPLES, sample_at(_PROBE_S, rate))))
+
+
+def _clarity(lead: Channel) -> float:
+    """How far the weaker beats' slopes stand above the rest, times the share that is believed."""
+    beats = find_beats(lead)
+    if len(beats.places) < 2:
+        return 0.0
+    lag = max(1, round(lead.sampling_rate * 0.02))
+    samples = np.where(beats.unseen, np.nan, lead.samples)
+    slopes = np.nan_to_num(np.abs(samples[lag:] - samples[:-lag]))
+    around = beats.places[:, None] + np.arange(-3 * lag, 2 * lag + 1)
+    steepest = slopes[around.clip(0, len(slopes) - 1)].max(axis=1)
+    contrast = np.quantile(steepest, 0.1) / (np.quantile(slopes, 0.75) + 1)
+    return float(contrast * (beats.believed.mean() * (1 - beats.unseen.mean())) ** 2)
