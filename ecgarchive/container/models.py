@@ -17,8 +17,9 @@ FetchModel = Callable[[str], bytes]
 """Gives a model from how its SHA-256 begins, in hexadecimal."""
 
 _EMBEDDED, _REFERENCE = 0, 1
-_WORN_OUT = 0.25
 _DIGEST_BYTES = 8  # of the hash: enough to tell one patient's models apart, and to check them
+_REFERENCE_BYTES = _DIGEST_BYTES + 6  # with its form, checksum and index entry
+_AFFORDABLE = 1.03
 
 
 def model_hash(model: bytes) -> str:
@@ -46,7 +47,7 @@ def share_models(source: Source, plan: Plan, current: Mapping[int, bytes]) -> Pl
 
     `current` has the patient's latest model for those channels that have one. A track keeps them
     while that takes fewer bytes than new models would, those new models' own bytes counted; or,
-    for a codec that can do without, while they save a fair part of what new ones would.
+    for a codec that can do without, while they save more than referring to them costs.
     """
     chosen: dict[int, bytes] = {}
     for track in plan.header.tracks:
@@ -82,9 +83,13 @@ def _cheapest(
 
     if track.codec.needs_model:
         return min(reused, fresh, key=lambda models: size(models) + new_bytes(models))
-    # A codec that can do without never gains from a new model at once, only on later recordings.
-    without = size((b"",) * len(known))
-    return reused if without - size(reused) > _WORN_OUT * (without - size(fresh)) else fresh
+    # A codec that can do without gains from a new model only on later recordings. So it keeps one
+    # that still saves bytes, and replaces a worn one only if that costs this recording little.
+    none = (b"",) * len(known)
+    without = size(none) - len(known) * _REFERENCE_BYTES
+    if size(reused) < without:
+        return reused
+    return fresh if size(fresh) + new_bytes(fresh) < _AFFORDABLE * without else none
 
 
 def pack_model(model: bytes, is_shared: bool) -> bytes:

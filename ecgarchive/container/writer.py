@@ -133,6 +133,7 @@ class _Writing:
                 report.append(pack_tables(tables, BLOCK_COLUMNS))
             correction_bytes += window.correction_bytes
             self._advance(n_samples)
+            del upload, window  # or two windows would be in memory at once
         if meters:
             totals = pack_totals([meter.whole_lead() for meter in meters], correction_bytes)
             self.reports[number] = [*report, totals]

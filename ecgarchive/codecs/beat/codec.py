@@ -15,13 +15,12 @@ from ecgarchive.codecs.beat.learning import Lesson, learn
 from ecgarchive.codecs.beat.priors import PRIORS
 from ecgarchive.codecs.beat.quantiser import add_dequantised
 from ecgarchive.codecs.beat.references import Reference
-from ecgarchive.codecs.beat.steering import Goals, Piece, Steering, cell_samples, rounded_sum
+from ecgarchive.codecs.beat.steering import Goals, Piece, Steering, add_rounded, cell_samples
 from ecgarchive.codecs.beat.templates import Layout, SideCoder, blank_steps, coefficient_units
 from ecgarchive.codecs.beat.transform import (
     FRACTION_BITS,
     Integers,
     analyse,
-    band_edges,
     synthesise,
 )
 from ecgarchive.codecs.beat.trellis import Trellis
@@ -76,8 +75,10 @@ class Beat(Codec):
         coder = _ChunkCoder(
             decoder(chunk.payload), setup, layout, chunk.start, chunk.start + chunk.n_samples
         )
-        leads = [coder.read_lead(lead) for lead in range(setup.n_leads)]
-        return leads[0][None] if len(leads) == 1 else np.stack(leads)
+        samples = np.empty((setup.n_leads, chunk.n_samples), np.int64)
+        for lead, out in enumerate(samples):
+            coder.read_lead(lead, out, is_last=lead == setup.n_leads - 1)
+        return samples
 
     def _with_goals(self, window: Stretch, setup: Setup) -> Stretch:
         """With no target, it steers by its default one, and is not corrected."""
@@ -110,15 +111,8 @@ class _ChunkCoder:
             stop,
         )
         self._residuals: list[Integers] = []
-        edges, octave = band_edges(stop - start), _octave(setup)
-        cuts = [
-            0,
-            *(
-                edges[np.clip(len(edges) - 1 - level - octave, 0, len(edges) - 1)]
-                for level in _PART_LEVELS
-            ),
-            stop - start,
-        ]
+        octave = _octave(setup)
+        cuts = [0, *(-((start - stop) >> (level + octave)) for level in _PART_LEVELS), stop - start]
         self._parts = list(map(slice, cuts, cuts[1:]))
         steps = blank_steps(stop - start, cell_samples(setup.block_samples))
         self._scene = Scene(
@@ -146,11 +140,11 @@ class _ChunkCoder:
     def finish_lead(self, piece: Piece) -> None:
         self._code_residual(piece.scene, piece.units, piece.predicted)
 
-    def read_lead(self, lead: int) -> Integers:
+    def read_lead(self, lead: int, out: Integers, is_last: bool) -> None:
         base, scene = self._code_base(self._layout.render(lead, self.start, self.stop), 0, [])
         predicted = self._code_prediction([[]] * len(self._parts))
         residual = self._code_residual(scene, np.zeros(len(base), np.int64), predicted)
-        return rounded_sum(base, synthesise(residual.copy()))
+        add_rounded(base, synthesise(residual if is_last else residual.copy()), out)
 
     def _code_base(
         self, templates: Integers, level: int, tones: list[hum.Tone]
@@ -164,10 +158,8 @@ class _ChunkCoder:
     def _code_prediction(self, chosen: Sequence[Sequence[Reference]]) -> Integers:
         predicted = np.zeros(self.stop - self.start, np.int64)
         for part, given in zip(self._parts, chosen, strict=True):
-            if coded := references.code_references(self.side.coder, given, len(self._residuals)):
-                predicted[part] = references.predict(
-                    coded, self._residuals, part, part.stop - part.start
-                )
+            coded = references.code_references(self.side.coder, given, len(self._residuals))
+            references.predict(coded, self._residuals, part, predicted)
         return predicted
 
     def _code_residual(self, scene: Scene, units: Integers, predicted: Integers) -> Integers:

@@ -65,13 +65,15 @@ _LADDER = N_GRADES * 2 * N_RUNGS
 _ESCAPE = N_CLASSES * _LADDER
 _EMPTY = _ESCAPE + NUMBER_CONTEXTS
 RUN = 8  # coefficients that are coded as one where all is calm
-_CALM = 64  # in 256ths: about the chance that a run is not all zero
+_CALM = 96  # in 256ths: about the chance that a run is not all zero
 _CALM_BITS = 16
 _FIRST_STIR = 1 << (_CALM_BITS - 4)
 _RUNS = _EMPTY + 2
 _PRIOR_USES = 100
 _RUN_PRIORS = ((4 * np.arange(_CALM // 4) + 2) * 200 - HALF) * 256 + _PRIOR_USES // 4
 _PHASES = 256
+_SEEN, _CALMNESS = _PHASES, 2 * _PHASES
+_FLAGGED_FROM = 32  # coefficients in a band, for a bit to say whether it is empty
 _NEVER = 1 << 40
 _SIGN_BITS = 12
 _SIGN_RATE = 13
@@ -141,6 +143,16 @@ def _code_index(
     return high
 
 
+class _Band(NamedTuple):
+    """One band's part of each array, and the band before it."""
+
+    own: Integers
+    parents: Integers
+    guide: Integers
+    parents_guide: Integers
+    other: Integers
+
+
 @inlined
 def _at(values: Integers, k: int) -> int:
     return values[unsigned(k)] if unsigned(wide(k)) < unsigned(len(values)) else 0
@@ -152,25 +164,27 @@ def _size(values: Integers, k: int) -> int:
 
 
 @inlined
-def _are_zero(parents: Integers, other: Integers, k: int) -> bool:
+def _are_zero(band: _Band, k: int) -> bool:
     """Whether a run's parents, and the other lead's coefficients beside it, are all zero."""
     any_bits = 0
-    for value in parents[k >> 1 : (k + RUN) >> 1]:
-        any_bits |= value
-    for value in other[k : k + RUN]:
-        any_bits |= value
+    if len(band.parents):
+        for step in range(RUN // 2):
+            any_bits |= band.parents[unsigned(min((k >> 1) + step, len(band.parents) - 1))]
+    if len(band.other):
+        for step in range(RUN):
+            any_bits |= band.other[unsigned(k + step)]
     return any_bits == 0
 
 
 @inlined
-def _code_run(coder: Coder, model: Model, run: Integers, stir: int, is_coding: bool) -> int:
-    """How many zeros a run begins with."""
-    n_zeros = 0 if not (is_coding and is_decoding(coder)) else RUN
-    while n_zeros < RUN and run[n_zeros] == 0:
+def _code_run(coder: Coder, model: Model, own: Integers, k: int, stir: int, is_coding: bool) -> int:
+    """How many zeros the run from `k` begins with."""
+    n_zeros = RUN if is_coding and is_decoding(coder) else 0
+    while n_zeros < RUN and own[unsigned(k + n_zeros)] == 0:
         n_zeros += 1
     if not is_coding:
         return n_zeros
-    if not code_bit(coder, model, _RUNS + (stir >> 2), 1 if n_zeros < RUN else 0):
+    if not code_bit(coder, model, unsigned(_RUNS + (stir >> 2)), 1 if n_zeros < RUN else 0):
         return RUN
     place = 0
     for bit in range(2, -1, -1):
@@ -184,6 +198,32 @@ def _lean(value: int) -> int:
 
 
 @inlined
+def _sign(value: int) -> int:
+    return min(max(value, -1), 1)
+
+
+@inlined
+def _sign_clues(band: _Band, k: int, is_guided: bool) -> tuple[int, ...]:
+    """The last is the guide's sign, if the values nearby have been following the guide."""
+    parent, side = k >> 1, 2 * (k & 1) - 1
+    last = _lean(_at(band.own, k - 1))
+    above, beside = _lean(_at(band.parents, parent)), _lean(_at(band.parents, parent + side))
+    following = last * _sign(_at(band.guide, k - 1))
+    following += above * _sign(_at(band.parents_guide, parent))
+    following += beside * _sign(_at(band.parents_guide, parent + side))
+    return (
+        last,
+        _lean(_at(band.own, k - 2)),
+        _lean(_at(band.own, k - 3)),
+        above,
+        beside,
+        _lean(_at(band.parents, parent - side)),
+        _lean(_at(band.other, k)),
+        _lean(following) * _sign(_at(band.guide, k)) * wide(is_guided),
+    )
+
+
+@inlined
 def _code_sign(coder: Coder, weights: Integers, clues: tuple[int, ...], is_negative: bool) -> bool:
     """The chance of a minus is (1 + z / (1 + |z|)) / 2, for z the weighted sum of the clues."""
     total = 0
@@ -191,11 +231,16 @@ def _code_sign(coder: Coder, weights: Integers, clues: tuple[int, ...], is_negat
         total += weights[index] * clues[index]
     chance = HALF + (total * (HALF - 64)) // ((1 << _SIGN_BITS) + abs(total))
     bit = code_weighted(coder, chance, 1 if is_negative else 0)
+    surprise, half = (bit << 16) - chance, 1 << (_SIGN_RATE - 1)
     for index in range(N_SIGN_CLUES):
-        weights[index] += (
-            ((bit << 16) - chance) * clues[index] + (1 << (_SIGN_RATE - 1))
-        ) >> _SIGN_RATE
+        weights[index] += (surprise * clues[index] + half) >> _SIGN_RATE
     return bit != 0
+
+
+@inlined
+def _note(notes: NDArray[np.int32], first_row: int, k: int, clues: tuple[int, ...]) -> None:
+    for row in range(len(clues)):
+        notes[first_row + row, k] = min(clues[row], 1 << 30)
 
 
 @inlined
@@ -203,29 +248,22 @@ def _code_band(
     coder: Coder,
     learnt: Learnt,
     scene: Scene,
-    units: Integers,
-    edges: Integers,
-    band: int,
+    band: _Band,
+    level: int,
     phases: Integers,
     notes: NDArray[np.int32],
     is_coding: bool,
 ) -> None:
-    start, stop, level = edges[band], edges[band + 1], level_of(band, len(edges) - 1)
-    parent_start = edges[max(band - 1, 1)]
-    own, parents = units[start:stop], units[parent_start:start]
-    guide, parents_guide = scene.guide[start:stop], scene.guide[parent_start:start]
-    other, kind = scene.other[start:stop], band_class(level, scene.octave)
-    w, sign_weights, offsets = (
-        learnt.size_weights[min(len(other), 1), kind],
-        learnt.sign_weights[kind],
-        scene.steps.bands,
-    )
+    """`phases` go by place in the beat: the mean size there, how often seen, and how calm."""
+    own, kind, offsets = band.own, band_class(level, scene.octave), scene.steps.bands
+    w = learnt.size_weights[min(len(band.other), 1), kind]
+    w0, w1, w2, w3, w4, w5, w6, w7, w8 = w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7], w[8]
     coarser = offsets[band_group(level + 1)] - offsets[band_group(level)]
     inherit = unit_size(min(max(coarser, -24), 24) + 4 * STEPS_PER_OCTAVE) >> 4
-    phase_bits, calm = min(max(level - 1, 2 + scene.octave, 0), level + 2), phases[2 * _PHASES :]
-    state = last = before_last = recent = lasting = beat = unit_stop = per_unit = 0
+    phase_bits = min(max(level - 1, 2 + scene.octave, 0), level + 2)
     origin, next_origin = -_NEVER, scene.beats[0] if len(scene.beats) else _NEVER
-    k = calm_at = busy = 0
+    k = state = last = before_last = recent = lasting = beat = unit_stop = per_unit = busy = 0
+    calm_at = unsigned(_CALMNESS)
     while k < len(own):
         if k >= unit_stop:
             unit, unit_stop = unit_run(scene.steps, level, k, len(own))
@@ -234,91 +272,66 @@ def _code_band(
         while next_origin <= time:
             origin, beat = next_origin, beat + 1
             next_origin = scene.beats[beat] if beat < len(scene.beats) else _NEVER
-        phase = min((time - origin) >> phase_bits, _PHASES - 1)
-        is_due = False
+        phase, is_due = min((time - origin) >> phase_bits, _PHASES - 1), False
+
         if k & (RUN - 1) == 0:
-            calm[calm_at] += ((busy << _CALM_BITS) - calm[calm_at]) >> 4
-            calm_at, busy = phase << phase_bits >> (level + 2), 0
-            stir = (calm[calm_at] >> (_CALM_BITS - SIZE_BITS)) + (lasting >> (SIZE_BITS - 1))
-            if (
-                stir < _CALM
-                and k + RUN <= len(own)
-                and state + last + before_last == 0
-                and _are_zero(parents, other, k)
-            ):
-                n_zeros = _code_run(coder, learnt.model, own[k : k + RUN], stir, is_coding)
-                for skipped in range(k, k if is_coding else min(k + n_zeros + 1, k + RUN)):
-                    notes[0, skipped + start] = stir >> 2
-                k, recent, lasting = (
-                    k + n_zeros,
-                    recent - (recent * n_zeros >> 4),
-                    lasting - (lasting * n_zeros >> 6),
-                )
+            phases[calm_at] += ((busy << _CALM_BITS) - phases[calm_at]) >> 4
+            calm_at, busy = unsigned(_CALMNESS + (phase << phase_bits >> (level + 2))), 0
+            stir = (phases[calm_at] >> (_CALM_BITS - SIZE_BITS)) + (lasting >> (SIZE_BITS - 1))
+            is_calm = stir < _CALM and k + RUN <= len(own) and state + last + before_last == 0
+            if is_calm and _are_zero(band, k):
+                n_zeros = _code_run(coder, learnt.model, own, k, stir, is_coding)
+                for skipped in range(k, k if is_coding else k + n_zeros):
+                    notes[0, skipped] = stir >> 2
+                k += n_zeros
+                recent -= recent * n_zeros >> 4
+                lasting -= lasting * n_zeros >> 6
                 if n_zeros == RUN:
                     continue
                 is_due = True
-        parent, side, cell = k >> 1, 2 * (k & 1) - 1, unsigned(2 * phase)
-        guided = (min(abs(_at(guide, k)), 1 << 30) * per_unit) >> 27  # in 32nds of a unit
+
+        guided = (min(abs(_at(band.guide, k)), 1 << 30) * per_unit) >> 27  # in 32nds of a unit
+        mean_at, seen_at = unsigned(phase), unsigned(_SEEN + phase)
         clues = (
             4,
             last << SIZE_BITS,
             before_last << SIZE_BITS,
             recent >> SIZE_BITS,
-            phases[cell] >> SIZE_BITS,
-            _size(parents, parent) * inherit,
-            _size(parents, parent + side) * inherit,
+            phases[mean_at] >> SIZE_BITS,
+            _size(band.parents, k >> 1) * inherit,
+            _size(band.parents, (k >> 1) + 2 * (k & 1) - 1) * inherit,
             min(guided, 64) + min(guided, 512),
-            _size(other, k) << SIZE_BITS,
+            _size(band.other, k) << SIZE_BITS,
         )
-        size = 0
-        for clue in range(N_CLUES):
-            size += w[clue] * clues[clue]
+        size = w0 * clues[0] + w5 * clues[5] + w6 * clues[6] + w7 * clues[7] + w8 * clues[8]
+        size += w3 * clues[3] + w4 * clues[4]
 
         value = own[unsigned(k)]
+        index = (abs(value) + 1) >> 1
         if is_coding:
-            grade, n_raw = grade_of(size >> SIZE_BITS)
+            grade, n_raw = grade_of((size + w2 * clues[2] + w1 * clues[1]) >> SIZE_BITS)
             ladder = kind * _LADDER + (2 * grade + (state & 1)) * N_RUNGS
-            index = _code_index(
-                coder, learnt.model, ladder, 0 if is_due else n_raw, is_due, (abs(value) + 1) >> 1
-            )
+            index = _code_index(coder, learnt.model, ladder, 0 if is_due else n_raw, is_due, index)
+            value = 0
+            if index:
+                hints, is_negative = _sign_clues(band, k, guided > 64), own[unsigned(k)] < 0
+                is_negative = _code_sign(coder, learnt.sign_weights[kind], hints, is_negative)
+                value = units_of(state, index)
+                own[unsigned(k)] = value * (1 - 2 * wide(is_negative))
         else:
-            index = (abs(value) + 1) >> 1
-            notes[0, start + k] = min(
-                (size - w[LAST] * clues[LAST] - w[LAST_BUT_ONE] * clues[LAST_BUT_ONE]) >> SIZE_BITS,
-                1 << 30,
-            )
-            for clue in range(N_CLUES if len(notes) > 1 and not is_due else 0):
-                notes[1 + clue, start + k] = min(clues[clue], 1 << 30)
-        if index and (is_coding or len(notes) > 1):
-            lean = np.sign(_at(guide, k)) if guided > 64 else 0
-            agreement = _lean(_at(own, k - 1)) * np.sign(_at(guide, k - 1))
-            for near in (parent, parent + side):
-                agreement += _lean(_at(parents, near)) * np.sign(_at(parents_guide, near))
-            sign_clues = (
-                _lean(_at(own, k - 1)),
-                _lean(_at(own, k - 2)),
-                _lean(_at(own, k - 3)),
-                _lean(_at(parents, parent)),
-                _lean(_at(parents, parent + side)),
-                _lean(_at(parents, parent - side)),
-                _lean(_at(other, k)),
-                lean * _lean(agreement),
-            )
-            if is_coding:
-                is_negative = _code_sign(coder, sign_weights, sign_clues, value < 0)
-                own[k] = value = -units_of(state, index) if is_negative else units_of(state, index)
-            else:
-                for clue in range(N_SIGN_CLUES):
-                    notes[1 + N_CLUES + clue, start + k] = sign_clues[clue]
+            notes[0, k] = min(size >> SIZE_BITS, 1 << 30)
+            if len(notes) > 1 and not is_due:
+                _note(notes, 1, k, clues)
+                _note(notes, 1 + N_CLUES, k, _sign_clues(band, k, guided > 64))
 
         state = next_state(state, index, index + last + before_last == 0)
         before_last, last = last, min(abs(value), LARGEST_CLUE)
         fine = last << 2 * SIZE_BITS
         recent += (fine - recent) >> 4
         lasting += (fine - lasting) >> 6
-        seen = phases[cell + unsigned(1)] = min(phases[cell + unsigned(1)] + 1, 16)
-        phases[cell] += (fine - phases[cell]) >> (seen + 3 >> 2)
-        k, busy = k + 1, busy | (1 if index else 0)
+        seen = phases[seen_at] = min(phases[seen_at] + 1, 16)
+        phases[mean_at] += (fine - phases[mean_at]) >> (seen + 3 >> 2)
+        k, busy = k + 1, busy | min(index, 1)
 
 
 @kernel
@@ -332,20 +345,28 @@ def walk(
     """
     edges, phases = band_edges(len(units)), np.empty(3 * _PHASES, np.int64)
     was_used = 1
-    for band in range(len(edges) - 1):
-        for phase in range(len(phases)):
-            phases[phase] = 0 if phase < 2 * _PHASES else _FIRST_STIR
+    for number in range(len(edges) - 1):
+        own, before = (
+            slice(edges[number], edges[number + 1]),
+            slice(edges[max(number - 1, 1)], edges[number]),
+        )
+        band = _Band(
+            units[own], units[before], scene.guide[own], scene.guide[before], scene.other[own]
+        )
+        level = level_of(number, len(edges) - 1)
+        for place in range(len(phases)):
+            phases[place] = 0 if place < _CALMNESS else _FIRST_STIR
         if len(notes):
-            _code_band(coder, learnt, scene, units, edges, band, phases, notes, False)
+            _code_band(coder, learnt, scene, band, level, phases, notes[:, own], False)
             continue
         is_used = 1
-        if edges[band + 1] - edges[band] >= 32:
+        if len(band.own) >= _FLAGGED_FROM:
             is_used = 0
-            for k in range(edges[band], edges[band] if is_decoding(coder) else edges[band + 1]):
-                is_used |= 1 if units[k] else 0
+            for k in range(0 if is_decoding(coder) else len(band.own)):
+                is_used |= 1 if band.own[k] else 0
             was_used = is_used = code_bit(coder, learnt.model, _EMPTY + was_used, is_used)
         if is_used:
-            _code_band(coder, learnt, scene, units, edges, band, phases, notes, True)
+            _code_band(coder, learnt, scene, band, level, phases, notes, True)
 
 
 def code_units(coder: Coder, learnt: Learnt, scene: Scene, units: Integers) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecgarchive.codecs.beat.transform import Floats, Integers
-from ecgarchive.dsp.jit import estimator
+from ecgarchive.dsp.jit import estimator, kernel
 from ecgarchive.dsp.least_squares import solve
 from ecgarchive.dsp.rangecoder import Coder, code_raw
 from ecgarchive.wire import require
@@ -40,12 +40,17 @@ def code_references(coder: Coder, given: Sequence[Reference], n_candidates: int)
 
 
 def predict(
-    references: Sequence[Reference], candidates: Sequence[Integers], part: slice, n: int
-) -> Integers:
-    total = np.full(n, 1 << (_WEIGHT_BITS - 1), np.int64)
-    for which, weight in references:
-        total += weight * candidates[which][part]
-    return total >> _WEIGHT_BITS
+    references: Sequence[Reference], candidates: Sequence[Integers], part: slice, out: Integers
+) -> None:
+    """Fill that part of `out`, which is zero."""
+    for number, (which, weight) in enumerate(references, 1):
+        _add(candidates[which][part], weight, _WEIGHT_BITS * (number == len(references)), out[part])
+
+
+@kernel
+def _add(values: Integers, weight: int, shift: int, total: Integers) -> None:
+    for k in range(len(total)):
+        total[k] = (total[k] + weight * values[k] + (1 << shift >> 1)) >> shift
 
 
 def choose(target: Integers, candidates: Sequence[Integers], units: Floats) -> list[Reference]:

@@ -47,10 +47,9 @@ class Piece:
 
 
 @kernel
-def rounded_sum(base: Integers, rest: Integers) -> Integers:
+def add_rounded(base: Integers, rest: Integers, out: Integers) -> None:
     for t in range(len(rest)):
-        rest[t] = (base[t] + rest[t] + (1 << (FRACTION_BITS - 1))) >> FRACTION_BITS
-    return rest
+        out[t] = (base[t] + rest[t] + (1 << (FRACTION_BITS - 1))) >> FRACTION_BITS
 
 
 class Goals:
@@ -198,8 +197,7 @@ class Steering:
             )
             coefficients = piece.predicted.copy()
             add_dequantised(piece.units, piece.scene.steps, coefficients)
-            samples = rounded_sum(piece.base, synthesise(coefficients))
-            self._decoded[piece.start : piece.start + len(samples)] = samples
+            add_rounded(piece.base, synthesise(coefficients), self._decoded[piece.start :])
 
         map_threads(quantise, range(len(self._pieces)))
         return self._goals.strain(self._goals.measure(self._decoded))

@@ -72,7 +72,7 @@ class SideCoder:
 
     def steps(self, given: Steps) -> Steps:
         """Each as a change from the one before."""
-        if code_raw(self.coder, 1, int(not np.array_equal(given.bands, self._bands))):
+        if code_raw(self.coder, 1, int(given.bands.tolist() != self._bands.tolist())):
             self._bands = _code_changes(
                 self.coder, self._model, _BANDS, given.bands, self._bands, False
             )
@@ -136,14 +136,14 @@ def code_bank(
             chosen = references.choose(target, candidates, coefficient_units(ideal[0], length))
             steps = forecast.steps_for(ideal, steps.cell_samples)
         chosen = references.code_references(side.coder, chosen, len(candidates))
-        predicted = references.predict(chosen, candidates, slice(None), length)
+        predicted = bank[lead, label]
+        references.predict(chosen, candidates, slice(None), predicted)
         scene = Scene(side.steps(steps), predicted, _NOTHING, _NOTHING, octave)
         if wanted:
             sizes = wanted.trellis.foretell(scene, round_off(target - predicted, scene))
             units = wanted.trellis.search(target - predicted, scene, sizes, ideal)
         side.units(scene, units)
         add_dequantised(units, scene.steps, predicted)
-        bank[lead, label] = predicted
     return bank
 
 
