@@ -1,15 +1,20 @@
 """Finding a patient, and the patient's recordings."""
 
-from django.db.models import Count, F, Max
+from dataclasses import asdict
+from uuid import UUID
+
+from django.db.models import Count, F, Max, QuerySet
+from django.db.models.functions import Coalesce
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 
-from ecgarchive.archive import access, identity
-from ecgarchive.archive.models import User
+from ecgarchive.archive import access, identity, summaries
+from ecgarchive.archive.models import Patient, Recording, User
 from ecgarchive.archive.text import storable
 from ecgarchive.web.pages import page, paginate
 
 _MAX_QUERY = 200
+_RECORDINGS_PER_PAGE = 20
 
 
 @page(access.Right.READ_SAMPLES)
@@ -28,3 +33,22 @@ def search(request: HttpRequest, user: User) -> HttpResponse:
         .order_by(F("last_upload").desc(nulls_last=True), "pk")
     )
     return render(request, "web/patients.html", {"words": words, "page": paginate(request, rows)})
+
+
+@page(access.Right.READ_SAMPLES)
+def chart(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
+    patient = access.patient(user, id)
+    rows = paginate(request, newest_first(user, patient), _RECORDINGS_PER_PAGE)
+    thumbnails = summaries.thumbnails(user, [recording.pk for recording in rows])
+    context = {
+        "patient": patient,
+        "page": rows,
+        "thumbnails": {str(id): asdict(thumbnail) for id, thumbnail in thumbnails.items()},
+    }
+    return render(request, "web/patient.html", context)
+
+
+def newest_first(user: User, patient: Patient) -> QuerySet[Recording]:
+    """A recording that states no time takes its place by that of its upload."""
+    own = access.recordings(user).filter(patient=patient)
+    return own.order_by(Coalesce("recorded_at", "uploaded_at").desc(), "-uploaded_at")

@@ -1,8 +1,11 @@
+import math
 from datetime import datetime
 
 from django import template
 from django.urls import reverse
 from django.utils.html import format_html
+
+from ecgarchive.archive.models import Recording
 
 register = template.Library()
 
@@ -31,3 +34,28 @@ def clock_time(start_time: str) -> str:
     """A recording's start as its own clock showed it."""
     moment = datetime.fromisoformat(start_time)
     return f"{moment.day} {moment:%b %Y, %H:%M:%S %Z}".strip()
+
+
+@register.filter
+def elapsed(time_s: float) -> str:
+    minutes, seconds = divmod(int(time_s), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+@register.filter
+def figure(value: float | None) -> str:
+    """Three significant digits, with no exponent; a dash for what is unknown or infinite."""
+    if value is None or not math.isfinite(value):
+        return "–"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{round(value, 3):.3g}"
+
+
+@register.filter
+def sampling_rates(recording: Recording) -> str:
+    rates = sorted({channel["sampling_rate"] for channel in recording.channels}, reverse=True)
+    return f"{', '.join(f'{rate:g}' for rate in rates)} Hz"
+
+
+@register.filter
+def altered_before_upload(recording: Recording) -> bool:
+    return any(channel["lossy"] for channel in recording.channels)

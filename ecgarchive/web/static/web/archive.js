@@ -1,0 +1,56 @@
+// Reading from the REST API with the session.
+
+const MILLIVOLTS_PER_UNIT = new Map([["nV", 1e-6], ["uV", 1e-3], ["mV", 1], ["V", 1e3]]);
+const PAGES_KEPT = 6;
+
+// Rejects with the archive's own words for what went wrong.
+export async function get(id, route, query = {}) {
+  const response = await fetch(`/api/v1/recordings/${id}/${route}/?${new URLSearchParams(query)}`).catch(() => {
+    throw new Error("The archive does not answer. Check the network and try again.");
+  });
+  if (response.ok) return response;
+  if (response.status === 401) throw new Error("Your session has ended. Reload the page to log in again.");
+  const problem = await response.json().catch(() => ({}));
+  throw new Error(problem.detail ?? `The archive answered with error ${response.status}.`);
+}
+
+// The last few stretches of a recording, so that a prefetched page is there at once.
+export class Segments {
+  #kept = new Map();
+
+  constructor({ id, channels, hasNumberLabels }) {
+    Object.assign(this, { id, channels, hasNumberLabels });
+  }
+
+  // The route takes "1" for a label before an index, so with such labels all are asked for.
+  selection(channels) {
+    return this.hasNumberLabels ? { derived: true } : { leads: channels.map(({ index }) => index).join() };
+  }
+
+  // Each channel gains `values`, NaN where missing: in mV if it is `calibrated`, else in its unit.
+  fetch(startS, lengthS, channels) {
+    const query = { start: startS, duration: lengthS, ...this.selection(channels) };
+    const key = JSON.stringify([query, channels]);
+    const segment = this.#kept.get(key) ?? this.#load(query, channels);
+    segment.catch(() => this.#kept.delete(key));
+    this.#kept.delete(key);
+    this.#kept.set(key, segment);
+    if (this.#kept.size > PAGES_KEPT) this.#kept.delete(this.#kept.keys().next().value);
+    return segment;
+  }
+
+  async #load(query, channels) {
+    const segment = await (await get(this.id, "segment", query)).json();
+    if (!query.leads) segment.channels = channels.map((each) => segment.channels[this.channels.indexOf(each)]);
+    segment.channels = segment.channels.map(({ samples, ...channel }, n) => {
+      const calibrated = channels[n].isEcg && MILLIVOLTS_PER_UNIT.has(channel.unit);
+      const scale = (calibrated ? MILLIVOLTS_PER_UNIT.get(channel.unit) : 1) / channel.gain;
+      const values = new Float64Array(samples.length);
+      for (let i = 0; i < values.length; i++) values[i] = ((samples[i] ?? NaN) - channel.baseline) * scale;
+      // A slower channel's first sample may come later than the stretch's start.
+      const firstS = Math.ceil(query.start * channel.sampling_rate - 1e-6) / channel.sampling_rate;
+      return { ...channel, isEcg: channels[n].isEcg, calibrated, values, firstS };
+    });
+    return segment;
+  }
+}

@@ -1,0 +1,26 @@
+// The download menu. Files are fetched by script, so that a refusal can be shown in words.
+
+import { get } from "./archive.js";
+
+// `shown()` gives the segment route's parameters for the page on screen: `stretch` and `paper`.
+export function offerDownloads(form, id, shown) {
+  const status = form.querySelector("output");
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    const { format, stretch, deidentify } = form.elements, page = shown();
+    const query = event.submitter?.value === "segment"
+      ? { format: format.value, ...(stretch.value === "page" && page.stretch) }
+      : { format: "pdf", ...page.stretch, ...page.paper };
+    Object.assign(status, { hidden: false, className: "notice", value: "Preparing the file…" });
+    try {
+      const response = await get(id, "segment", { ...query, deidentify: deidentify.checked });
+      const download = /filename="([^"]+)"/.exec(response.headers.get("Content-Disposition"))?.[1] ?? "";
+      const href = URL.createObjectURL(await response.blob());
+      Object.assign(document.createElement("a"), { href, download }).click();
+      setTimeout(() => URL.revokeObjectURL(href), 60_000);
+      status.hidden = true;
+    } catch (error) {
+      Object.assign(status, { className: "notice error", value: error.message });
+    }
+  });
+}
