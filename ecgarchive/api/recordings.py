@@ -93,7 +93,7 @@ class Segment(APIView):
         segment = reading.segment(
             caller(request), id, selection, limit, deidentified=query.deidentified(), format=form
         )
-        return segments.render(segment, form)
+        return segments.render(segment, form, query.paper())
 
 
 class Quality(APIView):

@@ -17,6 +17,7 @@ from ecgarchive.archive.reading import Original, Segment
 from ecgarchive.formats import FORMATS, write_recording
 from ecgarchive.formats.base import Format
 from ecgarchive.formats.csv_writer import csv_pieces
+from ecgarchive.formats.pdf import Paper, Printout
 from ecgarchive.recording import Channel
 from ecgarchive.source import duration_s, load, stream
 
@@ -32,19 +33,22 @@ _TYPES = {
     "dicom": "application/dicom",
     "aecg": "application/xml",
     "fhir": "application/fhir+json",
+    "pdf": "application/pdf",
 }
 
 FORMS = ("json", "binary", *_WRITERS)
 FILE_TYPES = (BINARY_TYPE, _OTHER_TYPE, *(each.partition(";")[0] for each in _TYPES.values()))
 
 
-def render(segment: Segment, form: str) -> HttpResponseBase:
+def render(segment: Segment, form: str, paper: Paper | None = None) -> HttpResponseBase:
     if form == "json":
         return _as_json(segment)
     stem = file_stem(segment.recording.pk, segment.deidentified)
     if form == "binary":
         return download(_binary_pieces(segment), BINARY_TYPE, f"{stem}.ecgs")
     writer = _WRITERS[form]
+    if form == "pdf":
+        writer = Printout(paper or Paper(), segment.quality, segment.source.start_s).format
     if form == "csv":  # needs no scratch file, and counts time from the recording's start
         pieces = csv_pieces(segment.source, start_s=segment.source.start_s)
     else:
@@ -63,7 +67,7 @@ def file_stem(recording_id: UUID, deidentified: bool) -> str:
 def _written(segment: Segment, writer: Format, stem: str) -> Iterator[bytes]:
     """Through the disk, because most formats begin with what is known only at their end."""
     with scratch_folder() as folder:
-        paths = write_recording(segment.source, folder / (stem + writer.extensions[0]), writer.name)
+        paths = write_recording(segment.source, folder / (stem + writer.extensions[0]), writer)
         if writer.name in _ZIPPED:
             yield from zipped([Original(p.name, p.stat().st_size, file_pieces(p)) for p in paths])
         else:

@@ -18,10 +18,11 @@ from ecgarchive.archive.identity import Identity
 from ecgarchive.archive.models import Blob, Recording, Status, User
 from ecgarchive.archive.store import StoredObject, blob_store
 from ecgarchive.container import Container, export_container
+from ecgarchive.container.excerpts import quality_of
 from ecgarchive.container.export import export_samples
 from ecgarchive.errors import SelectionError
 from ecgarchive.formats import original_files
-from ecgarchive.formats.deidentify import deidentify, plain_channel
+from ecgarchive.formats.deidentify import deidentify, plain_channel, plain_report
 from ecgarchive.formats.views import WithPatient
 from ecgarchive.quality.report import QualityReport
 from ecgarchive.recording import find_leads
@@ -188,15 +189,9 @@ def _select(recording: Recording, selection: Selection, deidentified: bool = Fal
         else WithPatient(container, Identity.of(recording.patient).known())
     )
     excerpt = derived.excerpt(told, selection.start_s, selection.length_s, leads, selection.derived)
-    spans = None if selection == Selection() else offered.stored_spans(excerpt.spans)
-    report = container.quality(spans)
-    if not container.lossless:
-        added = [s.channel - len(container.channels) for s in excerpt.spans]
-        labels = [offered.added[index].label for index in added if index >= 0]
-        report = replace(report, derived={label: derived.error_factor(label) for label in labels})
+    report = quality_of(container, excerpt.spans)
     if deidentified:
-        plain = [replace(r, channel=plain_channel(r.channel, r.index)) for r in report.leads]
-        report = replace(report, leads=plain)
+        report = plain_report(report)
     return Segment(recording, excerpt, report, deidentified)
 
 

@@ -93,14 +93,25 @@ def decompress(
         bool, Option("--derived", help="Add the limb leads that follow from I and II.")
     ] = False,
     deidentify: Deidentify = False,
+    speed: Annotated[int | None, Option(help="For a PDF: 25 (default) or 50 mm/s.")] = None,
+    gain: Annotated[int | None, Option(help="For a PDF: 5, 10 (default) or 20 mm/mV.")] = None,
+    layout: Annotated[str | None, Option(help="For a PDF: 3x4, 6x2, 12x1 or strips.")] = None,
 ) -> None:
     """Write all or part of an .ecgz in another format, or restore the files it was made from."""
     from ecgarchive.container import Container
+    from ecgarchive.container.excerpts import quality_of
     from ecgarchive.derived import WithLimbLeads, excerpt
     from ecgarchive.formats import write_recording
     from ecgarchive.formats.conversion import restore_originals
+    from ecgarchive.formats.deidentify import plain_report
+    from ecgarchive.formats.pdf import Paper, Printout
     from ecgarchive.recording import find_leads
 
+    asked: dict[str, Any] = {"speed": speed, "gain": gain, "layout": layout}
+    asked = {name: value for name, value in asked.items() if value is not None}
+    paper, is_pdf = Paper(**asked), output.suffix.lower() == ".pdf" and not original
+    if asked and not is_pdf:
+        raise SelectionError("--speed, --gain and --layout are for a PDF; end OUTPUT in .pdf.")
     if original and (start, duration, leads) != (None, None, None):
         raise SelectionError("--original gives whole files; drop --start, --duration and --leads.")
     if original and (deidentify or derived):
@@ -108,8 +119,8 @@ def decompress(
             "--original gives the files as they were; drop --deidentify and --derived."
         )
     with _open(path, "ecgz") as opened, progress_bars() as stages:
+        assert isinstance(opened.source, Container)
         if original:
-            assert isinstance(opened.source, Container)
             written = restore_originals(opened.source, output, stages("Restoring"))
         else:
             _check_output(output, opened)
@@ -118,8 +129,13 @@ def decompress(
                 None if named is None else find_leads(WithLimbLeads(opened.source).channels, named)
             )
             whole = _deidentified(opened.source) if deidentify else opened.source
-            part = excerpt(whole, start, duration, kept, derived)
-            written = write_recording(part, output, progress=stages("Writing"))
+            part = excerpt(whole, start, duration, kept, derived or paper.needs_twelve_leads)
+            format = None
+            if is_pdf:
+                report = quality_of(opened.source, part.spans)
+                report = plain_report(report) if deidentify else report
+                format = Printout(paper, report, part.start_s).format
+            written = write_recording(part, output, format, stages("Writing"))
     _show(map(str, written))
 
 

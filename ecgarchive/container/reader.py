@@ -136,9 +136,12 @@ class Container:
     def has_report(self) -> bool:
         return self.lossless or any(key.kind == Kind.REPORT for key in self.series)
 
-    def quality(self, spans: Sequence[Span] | None = None) -> QualityReport:
-        """The report on the blocks that `spans` touch, or on all of them."""
-        if not self.has_report:
+    def quality(self, spans: Sequence[Span] | None = None, measured: bool = True) -> QualityReport:
+        """The report on the blocks that `spans` touch, or on all of them.
+
+        Unless `measured`, it states the guarantee alone, which needs no stored report.
+        """
+        if measured and not self.has_report:
             raise FormatError(
                 f"This .ecgz holds its target ({self.target}) but no measured report. Compress "
                 "with --keep-report to store one."
@@ -146,7 +149,9 @@ class Container:
         numbers = range(len(self._tracks))
         reports = {number: self.series.get(Key(Kind.REPORT, number), ()) for number in numbers}
         track_bytes = [self.series[Key(Kind.SAMPLES, number)].n_bytes for number in numbers]
-        return unpack_report(self.header, reports, track_bytes, self.n_bytes, spans)
+        return unpack_report(
+            self.header, reports if measured else None, track_bytes, self.n_bytes, spans
+        )
 
     def sizes(self) -> dict[str, int]:
         """Bytes by part. They add up to `n_bytes`."""

@@ -64,22 +64,25 @@ def _unpack_tables(fields: Reader, names: Sequence[str], n_leads: int, n_rows: i
 
 
 class _TrackReport:
-    def __init__(self, track: Track, records: Sequence[bytes]) -> None:
-        self._track, self._records = track, records
+    def __init__(self, track: Track, records: Sequence[bytes] | None) -> None:
+        self._track, self._records = track, records or ()
         self._windows: dict[int, Table] = {}
         n_leads = len(track.channels)
         self.correction_bytes = 0
         self.totals = {name: np.zeros((n_leads, 1)) for name in LEAD_COLUMNS}
         self.totals |= {name: np.full((n_leads, 1), np.nan) for name in BEAT_COUNT_COLUMNS}
-        if not track.codec.lossless:
+        self._unmeasured = 0.0 if track.codec.lossless else np.nan
+        if records is None:
+            self.totals = {name: zero + self._unmeasured for name, zero in self.totals.items()}
+        elif not track.codec.lossless:
             require(len(records) == track.n_windows + 1, "the report does not match its track")
             fields = Reader(records[-1])
             self.correction_bytes = fields.uint()
             self.totals = _unpack_tables(fields, LEAD_COLUMNS, n_leads, 1)
 
     def blocks(self, lead: int, first: int, stop: int) -> Table:
-        if self._track.codec.lossless or first == stop:
-            return {name: np.zeros(stop - first) for name in BLOCK_COLUMNS}
+        if self._track.codec.lossless or not self._records or first == stop:
+            return {name: np.full(stop - first, self._unmeasured) for name in BLOCK_COLUMNS}
         per_window = self._track.window_samples // self._track.block_samples
         windows = [self._window(w) for w in range(first // per_window, -(-stop // per_window))]
         rows = slice(first % per_window, first % per_window + stop - first)
@@ -99,15 +102,21 @@ class _TrackReport:
 
 def unpack_report(
     header: Header,
-    records: Mapping[int, Sequence[bytes]],
+    records: Mapping[int, Sequence[bytes]] | None,
     track_bytes: Sequence[int],
     n_bytes: int,
     spans: Sequence[Span] | None = None,
 ) -> QualityReport:
-    """The report on the blocks that `spans` touch. `records` and `track_bytes` go by track."""
+    """The report on the blocks that `spans` touch. `records` and `track_bytes` go by track.
+
+    With no `records`, what would have been measured is unknown.
+    """
     if spans is None:
         spans = [Span(index, 0, n) for index, n in enumerate(header.lengths)]
-    stored = [_TrackReport(track, records.get(n, ())) for n, track in enumerate(header.tracks)]
+    stored = [
+        _TrackReport(track, None if records is None else records.get(n, ()))
+        for n, track in enumerate(header.tracks)
+    ]
     shared_bytes = (n_bytes - sum(track_bytes)) / len(header.channels)
     leads = []
     for index, start, stop in spans:

@@ -8,13 +8,17 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ecgarchive.formats.findings import MEASUREMENT_UNITS
 from ecgarchive.formats.leads import LEAD_BY_CODE
 from ecgarchive.formats.units import is_other_quantity
 from ecgarchive.formats.views import View
 from ecgarchive.recording import MICROVOLTS_PER_UNIT, Annotation, Channel, ChannelInfo, Span
 from ecgarchive.source import Source
+
+if TYPE_CHECKING:
+    from ecgarchive.quality.report import QualityReport
 
 _LABEL = re.compile(
     r"(ecg|ekg|eeg|emg|eog|resp|pleth|ppg|spo2|abp|bp|pap|cvp|hr) ?\d?"
@@ -24,11 +28,6 @@ _LABEL = re.compile(
 _CODE = re.compile(r"[!-~]|\[\d\d?\]|MDC_ECG_[A-Z_]+")
 _RHYTHM = re.compile(r"\((AB|AFIB|AFL|B|BII|IVR|N|NOD|P|PREX|SBR|SVTA|T|VF|VFL|VT)")
 _ANNOTATORS = ("atr", "qrs", "ari", "ecg", "ann", "pwave", "alarm")
-_MEASUREMENT_UNITS = {
-    "heart_rate": "/min",
-    **dict.fromkeys(("pr_interval", "qrs_duration", "qt_interval", "qtc_interval"), "ms"),
-    **dict.fromkeys(("p_axis", "qrs_axis", "t_axis"), "deg"),
-}
 _UNSTATED_LOSS = "method not stated"
 
 
@@ -78,6 +77,14 @@ def plain_channel(channel: ChannelInfo, index: int) -> ChannelInfo:
     )
 
 
+def plain_report(report: "QualityReport") -> "QualityReport":
+    """A report names its channels, and repeats their marks of loss."""
+    leads = [
+        replace(each, channel=plain_channel(each.channel, each.index)) for each in report.leads
+    ]
+    return replace(report, leads=leads)
+
+
 def _plain_loss(history: str) -> str:
     """The mark always stays, but its words only if they are our own codecs and targets."""
     from ecgarchive.codecs import codec_names
@@ -92,5 +99,5 @@ def _measurements(metadata: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     for each in stated if isinstance(stated, list | tuple) else ():
         if isinstance(each, Mapping) and isinstance(each.get("value"), int | float):
             name, unit = str(each.get("name")), each.get("unit")
-            if unit and _MEASUREMENT_UNITS.get(name) == unit:
+            if unit and MEASUREMENT_UNITS.get(name) == unit:
                 yield {"name": name, "value": each["value"], "unit": unit}

@@ -93,6 +93,10 @@ def patient_in(stated: Mapping[str, Any]) -> tuple[str, str, str, str]:
     return number, name, _iso_date(born).replace("-", ""), _SEXES.get(sex.casefold(), "")
 
 
+def statements_in(stated: Mapping[str, Any]) -> list[str]:
+    return [str(line) for line in stated.get("statements") or ()]
+
+
 def measurements_in(stated: Mapping[str, Any]) -> list[tuple[str, float, str]]:
     """For a writer: the name, value and unit of each measurement that has a number."""
     return [

@@ -9,7 +9,20 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats import aecg, dicom, ecgz, edf, fhir, ishne, muse, scp, sierra, text, wfdb
+from ecgarchive.formats import (
+    aecg,
+    dicom,
+    ecgz,
+    edf,
+    fhir,
+    ishne,
+    muse,
+    pdf,
+    scp,
+    sierra,
+    text,
+    wfdb,
+)
 from ecgarchive.formats.base import Format, Inputs, Member, Opened
 from ecgarchive.formats.limits import check_lengths, check_size
 from ecgarchive.formats.staging import staged
@@ -30,6 +43,7 @@ FORMATS = (
     scp.FORMAT,
     fhir.FORMAT,
     text.FORMAT,
+    pdf.FORMAT,
 )
 
 
@@ -139,13 +153,14 @@ def _named(name: str, formats: Sequence[Format], verb: str) -> Format:
 
 
 def write_recording(
-    source: Source, path: Path, format: str | None = None, progress: Progress | None = None
+    source: Source, path: Path, format: str | Format | None = None, progress: Progress | None = None
 ) -> list[Path]:
     """Write in the format of the path's extension, and list the files. A failure leaves none."""
     path = Path(path)
     writers = [f for f in FORMATS if f.write]
     by_extension = {extension: f for f in writers for extension in f.extensions}
-    chosen = _named(format, writers, "written") if format else by_extension.get(path.suffix.lower())
+    named = _named(format, writers, "written") if format and isinstance(format, str) else format
+    chosen = named or by_extension.get(path.suffix.lower())
     if chosen is None:
         known = ", ".join(filter(None, by_extension))
         raise FormatError(f"No format is written as {path.suffix}; end the name in one of {known}.")

@@ -18,7 +18,7 @@ from ecgarchive.formats.grouping import group_files
 from ecgarchive.source import load
 from tests.hospital import refusal
 
-WRITERS = [each.name for each in FORMATS if each.write]
+WRITERS = [each.name for each in FORMATS if each.write and each.open]
 NAME, NUMBER = "Quillfeather", "QX7741Z"
 PLANTED = (
     NAME,

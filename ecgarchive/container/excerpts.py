@@ -1,0 +1,20 @@
+"""The quality report on a stretch of some leads, derived ones included."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ecgarchive.container.reader import Container
+from ecgarchive.derived import WithLimbLeads, error_factor
+from ecgarchive.quality.report import QualityReport
+from ecgarchive.recording import Span
+
+
+def quality_of(container: Container, spans: Sequence[Span]) -> QualityReport:
+    """`spans` are those of a `derived.excerpt`. Without a stored report, figures are unknown."""
+    offered = WithLimbLeads(container)
+    report = container.quality(offered.stored_spans(spans), measured=container.has_report)
+    if container.lossless:
+        return report
+    added = [span.channel - len(container.channels) for span in spans]
+    labels = [offered.added[index].label for index in added if index >= 0]
+    return replace(report, derived={label: error_factor(label) for label in labels})

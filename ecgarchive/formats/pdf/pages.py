@@ -1,0 +1,184 @@
+"""A4 landscape pages: heading, paper and footer. The grid also fits on US Letter unscaled."""
+
+from itertools import islice
+from pathlib import Path
+
+from reportlab.lib.pagesizes import A4, landscape
+from reportlab.lib.units import mm
+from reportlab.pdfgen.canvas import Canvas
+
+from ecgarchive.errors import SelectionError
+from ecgarchive.formats.pdf import captions, lettering, traces
+from ecgarchive.formats.pdf.layout import (
+    HEIGHT_MM,
+    MAX_PAGES,
+    PULSE_MM,
+    WIDTH_MM,
+    Band,
+    Cell,
+    Layout,
+    Paper,
+)
+from ecgarchive.quality.report import QualityReport
+from ecgarchive.recording import Span
+from ecgarchive.source import Progress, Source, sample_at
+
+# In mm, from the grid's lower left corner.
+_CORNER = (18.5, 24)
+_TOP = HEIGHT_MM + 24
+_COLUMN = WIDTH_MM / 2 - 4
+_TEXT, _NAME, _SMALL, _LEADING = 2.8, 4.0, 2.3, 3.6
+_LINES_A_PAGE = 44
+_MARKS_A_BAND = 200
+_MARK_CHARACTERS = 24
+_CODE_POINTS = "[U+…] is the Unicode number of a character that this printout cannot show."
+_OFF_THE_PAPER = "A trace runs off the paper; a lower gain shows more of it."
+_CONTINUED = "… continued after the last trace"
+
+
+def write_pages(
+    source: Source,
+    path: Path,
+    paper: Paper,
+    quality: QualityReport | None,
+    start_s: float,
+    progress: Progress | None,
+) -> None:
+    layout = Layout(source, paper)
+    with lettering.FONTS_IN_USE, path.open("wb") as sink:
+        # Invariant: the file holds no date of its own, so a de-identified one holds none at all.
+        canvas = Canvas(
+            sink,
+            landscape(A4),
+            pageCompression=1,
+            invariant=1,
+            initialFontName=lettering.first_font(),
+        )
+        canvas.setTitle("ECG")
+        canvas.setCreator("ecgarchive")
+        canvas.setViewerPreference("PrintScaling", "None")
+        _Pages(canvas, source, paper, layout, quality, start_s).draw(progress)
+        canvas.save()
+
+
+class _Pages:
+    def __init__(
+        self,
+        canvas: Canvas,
+        source: Source,
+        paper: Paper,
+        layout: Layout,
+        quality: QualityReport | None,
+        start_s: float,
+    ) -> None:
+        self._canvas, self._source, self._paper = canvas, source, paper
+        self._layout, self._start_s = layout, start_s
+        self._overflow: list[str] = []
+        name, details = captions.name(source), captions.details(source, start_s)
+        statements, notes = (
+            captions.statements(source),
+            captions.notes(source, layout.shown, quality),
+        )
+        if lettering.CODE_POINT.search(lettering.showable(" ".join([name, *details, *statements]))):
+            notes.append(_CODE_POINTS)
+        self._name = lettering.wrapped(name, _NAME, _COLUMN, bold=True)
+        if len(self._name) > 1:
+            self._name, details = ["Patient"], [name, *details]
+        self._details = self._fitted(details, _COLUMN, 5)
+        self._statements = self._fitted(statements, _COLUMN, 7)
+        self._notes = self._fitted(notes, WIDTH_MM, 3)
+        self._n_pages = layout.n_pages - len(self._overflow) // -_LINES_A_PAGE
+        if self._n_pages - layout.n_pages > MAX_PAGES:
+            raise SelectionError("The recording has too much text to print; use another format.")
+
+    def _fitted(self, paragraphs: list[str], room: float, n_lines: int) -> list[str]:
+        """What does not fit is printed after the traces, so that nothing is cut unseen."""
+        lines = [line for text in paragraphs for line in lettering.wrapped(text, _TEXT, room)]
+        if len(lines) <= n_lines:
+            return lines
+        self._overflow += [*lines, ""]
+        return [*lines[: n_lines - 1], _CONTINUED]
+
+    def draw(self, progress: Progress | None) -> None:
+        canvas = self._canvas
+        for number in range(self._n_pages):
+            canvas.transform(mm, 0, 0, mm, _CORNER[0] * mm, _CORNER[1] * mm)
+            self._lines(0, _TOP, self._name, _NAME, bold=True)
+            self._lines(0, _TOP - 5, self._details)
+            page = f"Page {number + 1} of {self._n_pages}"
+            self._lines(WIDTH_MM - lettering.width(page, _TEXT), -4, [page])
+            if number < self._layout.n_pages:
+                self._traces(self._layout.page(number))
+            else:
+                first = (number - self._layout.n_pages) * _LINES_A_PAGE
+                self._lines(0, HEIGHT_MM - 2, self._overflow[first : first + _LINES_A_PAGE])
+            canvas.showPage()
+            if progress:
+                progress((number + 1) / self._n_pages)
+
+    def _lines(
+        self, x: float, y: float, lines: list[str], size: float = _TEXT, bold: bool = False
+    ) -> None:
+        for number, line in enumerate(lines):
+            lettering.draw(self._canvas, x, y - number * _LEADING, line, size, bold)
+
+    def _traces(self, bands: list[Band]) -> None:
+        canvas = self._canvas
+        self._lines(WIDTH_MM - _COLUMN, _TOP + 1.5, self._statements)
+        self._lines(0, -4, [captions.scale(self._paper)], bold=True)
+        self._lines(0, -4 - _LEADING, self._notes)
+        traces.draw_grid(canvas)
+        canvas.saveState()
+        edge = canvas.beginPath()
+        edge.rect(0, 0, WIDTH_MM, HEIGHT_MM)
+        canvas.clipPath(edge, stroke=0)
+        canvas.setStrokeGray(0)
+        canvas.setLineWidth(traces.TRACE_WIDTH_MM)
+        canvas.setLineJoin(1)
+        canvas.setLineCap(1)
+        on_paper = [self._band(band) for band in bands]
+        canvas.restoreState()
+        if not all(on_paper):
+            self._lines(WIDTH_MM - _COLUMN, -4, [_OFF_THE_PAPER], bold=True)
+
+    def _band(self, band: Band) -> bool:
+        spans, on_paper = [self._span(cell) for cell in band.cells], True
+        for cell, span, lead in zip(band.cells, spans, self._source.read(spans), strict=True):
+            if cell.x_mm == PULSE_MM:
+                traces.draw_pulse(self._canvas, cell.y_mm, self._paper)
+            else:  # where one lead gives way to the next
+                self._canvas.line(cell.x_mm, cell.y_mm + 2, cell.x_mm, cell.y_mm + 5)
+            first_s = span.start / lead.sampling_rate
+            on_paper &= traces.draw_trace(self._canvas, cell, lead, first_s, self._paper)
+            label = lettering.showable(lead.label) + "*" * lead.derived
+            above = min(7, band.row_mm * 0.35)
+            self._lines(cell.x_mm + 1, cell.y_mm + above, [label], bold=True)
+        self._canvas.setFillColorRGB(0.1, 0.25, 0.55)
+        when = captions.moment(self._source, self._start_s, band.start_s)
+        self._lines(PULSE_MM + 0.5, band.top_mm - 2.5, [when], _SMALL)
+        self._marks(band)
+        self._canvas.setFillGray(0)
+        return on_paper
+
+    def _span(self, cell: Cell) -> Span:
+        rate, n = (
+            self._source.channels[cell.channel].sampling_rate,
+            self._source.lengths[cell.channel],
+        )
+        start, stop = (min(n, sample_at(at_s, rate)) for at_s in (cell.start_s, cell.stop_s))
+        return Span(cell.channel, start, stop)
+
+    def _marks(self, band: Band) -> None:
+        """Annotations along the top. One that would overprint the last is shown as a tick alone."""
+        marks = self._source.read_annotations(band.start_s, band.start_s + self._layout.band_s)
+        free_from, y = 0.0, band.top_mm - 5.2
+        for mark in islice(marks, _MARKS_A_BAND):
+            x = PULSE_MM + (mark.onset_s - band.start_s) * self._paper.speed
+            words = (mark.text or mark.code).removeprefix("MDC_ECG_")
+            text = lettering.showable(
+                words[:_MARK_CHARACTERS] + "…" * (len(words) > _MARK_CHARACTERS)
+            )
+            self._canvas.rect(x - 0.08, y - 1.6, 0.16, 1, stroke=0, fill=1)
+            if x - 0.8 >= free_from:
+                self._lines(x - 0.8, y, [text], _SMALL)
+                free_from = x + lettering.width(text, _SMALL)
