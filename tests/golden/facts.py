@@ -1,0 +1,78 @@
+"""What a golden file must go on decoding to."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+
+from ecgarchive.container import Container
+from ecgarchive.formats import has_originals, original_files
+from ecgarchive.source import load
+
+FOLDER = Path(__file__).parent / "files"
+_INTEGER_CODECS = ("lossless", "beat", "spiht")
+_CHANNEL_FIELDS = (
+    "label sampling_rate gain baseline unit adc_bits is_ecg source_label lossy derived"
+)
+_MARK_FIELDS = "onset_s code text duration_s channel annotator subtype number"
+
+
+def is_exact(container):
+    """The others may reconstruct in floating point, and so differ by one ADC step."""
+    return container.codec in _INTEGER_CODECS
+
+
+def sha256(data):
+    return hashlib.sha256(data).hexdigest()
+
+
+def facts_of(container):
+    recording = load(container)
+    marks = [
+        [getattr(mark, name) for name in _MARK_FIELDS.split()] for mark in recording.annotations
+    ]
+    facts = {
+        "codec": container.codec,
+        "target": container.target,
+        "start_time": recording.start_time and recording.start_time.isoformat(),
+        "channels": [
+            " ".join(repr(getattr(channel, name)) for name in _CHANNEL_FIELDS.split())
+            for channel in recording.channels
+        ],
+        "gaps": [repr(channel.gaps) for channel in recording.channels],
+        "metadata": json.dumps(recording.metadata),
+        "annotations": sha256(json.dumps(marks).encode()),
+    }
+    if is_exact(container):
+        facts["samples"] = [sha256(c.samples.astype("<i4").tobytes()) for c in recording.channels]
+    if container.has_report:
+        leads = container.quality().to_json(blocks=True)["leads"]
+        facts["worst_prdn"] = [f"{lead['worst_block']['prdn'] or 0:.5g}" for lead in leads]
+        facts["peak_steps"] = [
+            sum(block["peak_steps"] for block in lead["blocks"]) for lead in leads
+        ]
+    if has_originals(container):
+        facts["originals"] = {f.name: sha256(b"".join(f.read())) for f in original_files(container)}
+    return facts
+
+
+def check(name):
+    container = Container((FOLDER / f"{name}.ecgz").read_bytes())
+    container.check()
+    assert facts_of(container) == json.loads((FOLDER / f"{name}.json").read_text()), name
+    if not is_exact(container):
+        with np.load(FOLDER / f"{name}.npz") as expected:
+            pairs = zip(load(container).channels, expected.values(), strict=True)
+            for channel, changes in pairs:
+                assert np.abs(channel.samples - np.cumsum(changes)).max() <= 1, name
+
+
+def names():
+    return (FOLDER / "index.txt").read_text().split()
+
+
+if __name__ == "__main__":
+    for each in names():
+        check(each)
+    print(len(names()), "checked")

@@ -1,0 +1,100 @@
+"""Damages the golden files, mends their checksums, and reads them. Run in a process of its own."""
+
+import io
+import resource
+import signal
+import sys
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from ecgarchive import EcgArchiveError
+from ecgarchive.container import Container
+from ecgarchive.container.records import RecordWriter
+from ecgarchive.formats import has_originals, original_files
+from ecgarchive.source import load
+from tests.golden.facts import FOLDER, check, names
+
+PATIENCE_S = 20  # of processor time for one small file: a hang, not a slow machine
+HEADROOM_BYTES = 2**30
+
+
+def mutated(data, random):
+    data = bytearray(data)
+    for _ in range(random.choice([1, 1, 2, 5])):
+        # Streams begin with the fields that size everything else.
+        place = int(random.integers(min(len(data), random.choice([6, 40, 10**9])) + 1))
+        length = int(random.choice([1, 1, 2, 9, 200]))
+        match random.integers(6):
+            case 0 | 1 if place < len(data):
+                data[place] ^= 1 << random.integers(8)
+            case 2:
+                data[place : place + length] = random.bytes(length)
+            case 3:
+                data[place : place + length] = (
+                    bytes([random.choice([0, 0x7F, 0x80, 0xFF])]) * length
+                )
+            case 4:
+                del data[place:]
+            case _:
+                data[place:place] = random.bytes(length)
+    return bytes(data)
+
+
+def with_one_record_mutated(container, random):
+    series = {key: list(records) for key, records in container.series.items()}
+    header, keys = container.header_bytes, [key for key in series if series[key]]
+    weights = np.array([6 if key.kind <= 1 else 1 for key in keys] + [3])
+    chosen = random.choice(len(weights), p=weights / weights.sum())
+    if chosen == len(keys):
+        header = mutated(header, random)
+    else:
+        records = series[keys[chosen]]
+        index = random.integers(len(records))
+        records[index] = mutated(records[index], random)
+    out = RecordWriter(sink := io.BytesIO(), header)
+    for key, records in series.items():
+        out.add(key, records)
+    out.close()
+    return sink.getvalue()
+
+
+def read_everything(blob):
+    container = Container(blob)
+    load(container)
+    if container.has_report:
+        container.quality().to_json(blocks=True)
+    for file in original_files(container) if has_originals(container) else ():
+        for _ in file.read():
+            pass
+
+
+def main(n_mutants, first_seed):
+    for name in names():
+        check(name)  # which also compiles every decoder before the limits apply
+    warnings.simplefilter("error")
+    if sys.platform == "linux":
+        in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (in_use + HEADROOM_BYTES, resource.RLIM_INFINITY))
+    outcomes = Counter()
+    for name in names():
+        container = Container((FOLDER / f"{name}.ecgz").read_bytes())
+        for seed in range(first_seed, first_seed + n_mutants):
+            blob = with_one_record_mutated(container, np.random.default_rng([seed, *name.encode()]))
+            signal.setitimer(signal.ITIMER_PROF, PATIENCE_S)  # its signal ends the process
+            try:
+                read_everything(blob)
+                outcomes["decoded"] += 1
+            except EcgArchiveError:
+                outcomes["refused"] += 1
+            except Exception as error:
+                outcomes["failed"] += 1
+                print(name, seed, repr(error)[:150], traceback.extract_tb(error.__traceback__)[-1])
+    print(*(f"{outcomes[kind]} {kind}" for kind in ("decoded", "refused", "failed")), sep=", ")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

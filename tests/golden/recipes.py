@@ -1,0 +1,171 @@
+"""How each golden file was made from synthetic signals. Tests never call this.
+
+`python -m tests.golden.recipes NAME` adds one file and its expectation. It never replaces one: a
+golden file stands for the blobs that users hold, and must decode for ever.
+"""
+
+import io
+import json
+import sys
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
+
+import numpy as np
+
+from ecgarchive import Annotation, Recording
+from ecgarchive.codecs import codec_names
+from ecgarchive.container import (
+    Container,
+    export_container,
+    make_plan,
+    model_hash,
+    share_models,
+    write_container,
+)
+from ecgarchive.source import Excerpt, load
+from ecgarchive.synthetic import synthetic_ecg
+from tests.golden.facts import FOLDER, facts_of, is_exact
+from tests.reference import lead
+
+RATE = 250.0
+
+
+def beats(duration_s=12, n_leads=2, seed=8):
+    return synthetic_ecg(duration_s, RATE, n_leads, seed, ectopic_share=0.2)
+
+
+def packed(recording, codec="lossless", target=None, block=None, options=None, sizes=None):
+    """`sizes` are a chunk's and a window's, far below the usual so that the file stays small."""
+    plan = make_plan(recording, codec, target, block, options)
+    if sizes:
+        chunk, window = sizes
+        tracks = [
+            replace(t, chunk_samples=chunk, window_samples=window) for t in plan.header.tracks
+        ]
+        plan = replace(plan, header=replace(plan.header, tracks=tuple(tracks)))
+    write_container(recording, sink := io.BytesIO(), plan, keep_report=True)
+    return sink.getvalue()
+
+
+def from_samples(*leads):
+    return Recording(
+        [lead(np.rint(x).astype(int), RATE, label=f"E{n}") for n, x in enumerate(leads)]
+    )
+
+
+def humming(n_leads):
+    leads = [channel.samples for channel in beats(20, n_leads).channels]
+    turns = 2 * np.pi * np.arange(len(leads[0])) / RATE
+    return [
+        x + np.rint(14 * np.sin(50.03 * turns + n) + 6 * np.sin(100.06 * turns))
+        for n, x in enumerate(leads)
+    ]
+
+
+def lattices_and_sums():
+    one, two = (channel.samples for channel in beats().channels)
+    scaled = [np.trunc(4.88 * x) for x in (one, two, two - one, -(one + two) / 2)]
+    return packed(from_samples(*scaled, 16 * one + 3, 0.3 * one - 1.7 * two))
+
+
+def extremes():
+    random, ecg = np.random.default_rng(0), beats().channels[0].samples
+    spiky = ecg + (random.random(len(ecg)) < 0.004) * 2**30
+    stopping = np.where(np.arange(len(ecg)) // 700 % 2, 2047, ecg)
+    noise, steps = random.integers(-(2**31), 2**31, len(ecg)), np.arange(len(ecg)) // 90
+    return packed(
+        from_samples(spiky, stopping, noise, steps, 150 * ecg + random.normal(0, 99, len(ecg)))
+    )
+
+
+def rates_and_gaps(codec):
+    ecg = beats().channels[0]
+    gaps = ((0, 3), (700, 1900), (2999, 3000))
+    samples = np.where(replace(ecg, gaps=gaps).missing(), -32768, ecg.samples)
+    pressure = np.rint(900 + 300 * np.sin(np.arange(1501) / 17)).astype(int)
+    channels = [
+        lead(samples, RATE, gaps=gaps, gain=203.7, baseline=-3.25, adc_bits=16, source_label="ii"),
+        lead(pressure, 125.1, label="ABP", unit="mmHg", gain=12.84, is_ecg=False),
+        lead(np.zeros(0, int), RATE, label="V1"),
+        lead(ecg.samples, RATE, label="Ωμ", unit="uV", gain=-0.2, lossy="spiht prd=1"),
+    ]
+    marks = [Annotation(-1.0, "+"), Annotation(np.pi, "", "é event", 2.5, 1, "edf", -1, 4)]
+    metadata = {"comments": ["Synthetic."], "patient": {"number": "0001", "name": "Synthetic^Case"}}
+    start = datetime(2001, 2, 3, 4, 5, 6, 789, UTC)
+    return packed(Recording(channels, start, marks, metadata), codec, block=500)
+
+
+def hours_of_marks():
+    marks = [Annotation(t / 1000, "NV"[t % 7 == 0]) for t in range(0, 300_000, 811)]
+    marks += [Annotation(7300.0 + n * n, "~") for n in range(9)]
+    return packed(Recording([lead(np.arange(800) % 5, 0.1)], annotations=marks))
+
+
+def corrected():
+    samples = beats(16).channels[0].samples.copy()
+    samples[1000:2000], samples[2600] = 7, 900
+    return packed(from_samples(samples), "pan-vq", "peak_uv=40,prdn=12", 1000)
+
+
+def with_shared_model(codec):
+    whole = synthetic_ecg(60, RATE, 1, seed=2, ectopic_share=0)
+    first, later = load(Excerpt(whole, 0, 48)), load(Excerpt(whole, 48))
+    plan = share_models(first, make_plan(first, codec), {})
+    plan = replace(make_plan(later, codec), shared_models=plan.shared_models)
+    write_container(later, sink := io.BytesIO(), plan, keep_report=True)
+    models = {model_hash(model)[:16]: model for model in plan.shared_models.values()}
+    export_container(Container(sink.getvalue(), models.__getitem__), exported := io.BytesIO())
+    return exported.getvalue()
+
+
+RECIPES = {
+    **{name: lambda name=name: packed(beats(), name) for name in codec_names()},
+    **{
+        f"{name}-bare": lambda name=name: packed(beats(n_leads=1), name, "none")
+        for name in codec_names()[2:]
+    },
+    "lossless-hum": lambda: packed(from_samples(*humming(3))),
+    "lossless-lattices-and-sums": lattices_and_sums,
+    "lossless-extremes": extremes,
+    "lossless-windows": lambda: packed(beats(21, 1), sizes=(2500, 5000)),
+    "lossless-rates-and-gaps": partial(rates_and_gaps, "lossless"),
+    "lossless-hours-of-marks": hours_of_marks,
+    "beat-hum": lambda: packed(from_samples(*(x := humming(2)), x[1] - x[0]), "beat"),
+    "beat-fine": lambda: packed(
+        from_samples(900 * beats(n_leads=1).channels[0].samples), "beat", "prd=0.05"
+    ),
+    "beat-wwprd-windows": lambda: packed(
+        beats(30, 1), "beat", "wwprd_h=8", 1000, sizes=(2000, 4000)
+    ),
+    "beat-one-block": lambda: packed(beats(20, 1), "beat", "prdn=6", 0, sizes=(2048, 5000)),
+    "beat-no-beats": lambda: packed(
+        from_samples(np.random.default_rng(1).normal(0, 9, 1111)), "beat"
+    ),
+    "beat-rates-and-gaps": partial(rates_and_gaps, "beat"),
+    "beat-model": partial(with_shared_model, "beat"),
+    "pan-lp-model": partial(with_shared_model, "pan-lp"),
+    "pan-vq-corrected": corrected,
+    "spiht-plain-wander": lambda: packed(
+        beats(), "spiht", options={"coding": "plain", "baseline": "separate"}
+    ),
+    "spiht-bit-rate": lambda: packed(beats(), "spiht", "bit_rate=400"),
+    "spiht-paged-index": lambda: packed(beats(9, 1), "spiht", "rms_uv=20", 8, sizes=(8, 800)),
+}
+
+
+def add(name, blob):
+    container = Container(blob)
+    with (FOLDER / f"{name}.ecgz").open("xb") as file:
+        file.write(blob)
+    (FOLDER / f"{name}.json").write_text(json.dumps(facts_of(container), indent=1) + "\n")
+    with (FOLDER / "index.txt").open("a") as index:
+        index.write(f"{name}\n")
+    if not is_exact(container):
+        changes = [np.diff(channel.samples, prepend=0) for channel in load(container).channels]
+        np.savez_compressed(FOLDER / f"{name}.npz", *changes)
+
+
+if __name__ == "__main__":
+    for wanted in sys.argv[1:]:
+        add(wanted, RECIPES[wanted]())
