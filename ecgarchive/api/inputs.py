@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ecgarchive.archive.models import Patient, Sex
 from ecgarchive.archive.reading import Selection
 from ecgarchive.archive.uploads import IncomingFile, Upload
 from ecgarchive.comparison import DEFAULT_STRETCH_S
+from ecgarchive.formats.pdf import GAINS, LAYOUTS, SPEEDS, Paper
 
 
 def _finite(value: float) -> None:
@@ -128,6 +130,19 @@ class ExportQuerySerializer(serializers.Serializer):
         return self.validated_data["deidentify"]
 
 
+_PAPER = {"speed", "gain", "layout"}
+
+
+def _paper_choice(choices: tuple[int | str, ...], help_text: str) -> serializers.ChoiceField:
+    refusal = f"There is no {{input!r}}; use {', '.join(map(str, choices))}."
+    return serializers.ChoiceField(
+        choices,
+        required=False,
+        help_text=f"For a PDF. {help_text}",
+        error_messages={"invalid_choice": refusal},
+    )
+
+
 class SegmentQuerySerializer(SelectionSerializer, ExportQuerySerializer):
     derived = serializers.BooleanField(
         default=False, help_text="Add the limb leads that follow from I and II."
@@ -137,6 +152,22 @@ class SegmentQuerySerializer(SelectionSerializer, ExportQuerySerializer):
         default="json",
         error_messages={"invalid_choice": f"There is no {{input!r}}; use {', '.join(FORMS)}."},
     )
+    speed = _paper_choice(SPEEDS, "In mm/s. Default: 25.")
+    gain = _paper_choice(GAINS, "In mm/mV. Default: 10.")
+    layout = _paper_choice(LAYOUTS, "Default: 3x4 for the 12 standard leads, or else strips.")
+
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        if attrs["format"] != "pdf" and (given := _PAPER & attrs.keys()):
+            raise serializers.ValidationError({min(given): "This is only for format=pdf."})
+        return super().validate(attrs)
+
+    def paper(self) -> Paper:
+        self.is_valid(raise_exception=True)
+        return Paper(**{name: v for name, v in self.validated_data.items() if name in _PAPER})
+
+    def selection(self) -> Selection:
+        asked = super().selection()
+        return replace(asked, derived=asked.derived or self.paper().needs_twelve_leads)
 
 
 class _AdminBody(serializers.Serializer):

@@ -15,6 +15,7 @@ _version_1: list[URLPattern | URLResolver] = [
     path("recordings/<uuid:id>/move/", corrections.Move.as_view()),
     path("recordings/<uuid:id>/segment/", recordings.Segment.as_view()),
     path("recordings/<uuid:id>/quality/", recordings.Quality.as_view()),
+    path("recordings/<uuid:id>/summary/", recordings.Summary.as_view()),
     path("recordings/<uuid:id>/original/", recordings.Original.as_view()),
     path("recordings/<uuid:id>/export/", recordings.Export.as_view()),
     path("recordings/<uuid:id>/compare/", recordings.Compare.as_view()),

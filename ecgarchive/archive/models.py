@@ -284,6 +284,7 @@ class AuditEvent(models.Model):
         RETRY = "retry"
         READ_SEGMENT = "read_segment"
         READ_QUALITY = "read_quality"
+        READ_SUMMARY = "read_summary"
         READ_ORIGINAL = "read_original"
         EXPORT = "export"
         COMPARE = "compare"

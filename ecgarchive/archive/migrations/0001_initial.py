@@ -351,6 +351,7 @@ class Migration(migrations.Migration):
                             ("retry", "Retry"),
                             ("read_segment", "Read Segment"),
                             ("read_quality", "Read Quality"),
+                            ("read_summary", "Read Summary"),
                             ("read_original", "Read Original"),
                             ("export", "Export"),
                             ("compare", "Compare"),
