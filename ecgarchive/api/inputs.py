@@ -170,7 +170,7 @@ class SegmentQuerySerializer(SelectionSerializer, ExportQuerySerializer):
         return replace(asked, derived=asked.derived or self.paper().needs_twelve_leads)
 
 
-class _AdminBody(serializers.Serializer):
+class AdminBody(serializers.Serializer):
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
         if unknown := set(self.initial_data) - {*self.fields, "csrfmiddlewaretoken"}:
             known = ", ".join(self.fields)
@@ -182,20 +182,20 @@ class _AdminBody(serializers.Serializer):
         return self.validated_data
 
 
-class CorrectionSerializer(_AdminBody):
+class CorrectionSerializer(AdminBody):
     number = serializers.CharField(required=False, max_length=Patient.MAX_NUMBER)
     name = serializers.CharField(required=False, allow_blank=True, max_length=Patient.MAX_NAME)
     birth_date = serializers.DateField(required=False, allow_null=True)
     sex = serializers.ChoiceField(Sex.values, required=False, allow_blank=True)
 
 
-class DestinationSerializer(_AdminBody):
+class DestinationSerializer(AdminBody):
     patient = serializers.CharField(
         max_length=Patient.MAX_NUMBER, help_text="A record number. A new one creates the patient."
     )
 
 
-class MergeSerializer(_AdminBody):
+class MergeSerializer(AdminBody):
     into = serializers.CharField(
         max_length=Patient.MAX_NUMBER, help_text="The record number of the patient who remains."
     )

@@ -182,10 +182,11 @@ class TallySerializer(serializers.Serializer):
     stored_bytes = serializers.IntegerField()
     saved_bytes = serializers.IntegerField()
     ratio_to_uploaded = serializers.FloatField(allow_null=True)
+    blob_bytes = serializers.IntegerField()
+    model_bytes = serializers.IntegerField()
+    kept_upload_bytes = serializers.IntegerField()
 
 
 class SavingsSerializer(TallySerializer):
-    model_bytes = serializers.IntegerField()
-    kept_upload_bytes = serializers.IntegerField()
     by_site = serializers.DictField(child=TallySerializer())
     by_codec = serializers.DictField(child=TallySerializer())

@@ -3,7 +3,7 @@ from django.urls import URLPattern, URLResolver, include, path
 from drf_spectacular.renderers import OpenApiJsonRenderer2
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
 
-from ecgarchive.api import catalogue, corrections, health, recordings
+from ecgarchive.api import catalogue, corrections, health, oversight, recordings, users
 
 _docs = SpectacularSwaggerSplitView.as_view(template_name="api/docs.html")
 
@@ -26,6 +26,15 @@ _version_1: list[URLPattern | URLResolver] = [
     path("fhir/", include("ecgarchive.api.fhir.urls")),
     path("codecs/", catalogue.Codecs.as_view()),
     path("savings/", catalogue.Savings.as_view()),
+    path("savings/breakdown/", oversight.Breakdown.as_view(), name="savings-breakdown"),
+    path("queue/", oversight.Queue.as_view()),
+    path("compare/", oversight.Trial.as_view()),
+    path("users/", users.Users.as_view()),
+    path("users/<int:user_id>/", users.OneUser.as_view()),
+    path("users/<int:user_id>/password/", users.Password.as_view()),
+    path("users/<int:user_id>/tokens/", users.Tokens.as_view()),
+    path("users/<int:user_id>/tokens/<int:token_id>/revoke/", users.RevokeToken.as_view()),
+    path("users/<int:user_id>/revoke/", users.Revoke.as_view()),
     path("audit/", catalogue.Audit.as_view()),
     path(
         "schema/",

@@ -17,6 +17,7 @@ class Right(Enum):
     READ_SAMPLES = "read samples"
     OVERSEE = "see savings and the audit log"
     CORRECT = "correct patients or decide whose a recording is"
+    MANAGE_USERS = "manage users"
 
 
 ROLES_WITH = {
@@ -27,6 +28,7 @@ ROLES_WITH = {
     Right.READ_SAMPLES: (Role.PHYSICIAN,),
     Right.OVERSEE: (Role.ADMIN,),
     Right.CORRECT: (Role.ADMIN,),
+    Right.MANAGE_USERS: (Role.ADMIN,),
 }
 
 

@@ -76,15 +76,7 @@ def merge(user: User, patient_id: UUID, into_number: str) -> Patient:
     """Give all of one patient's recordings and models to another, who is returned."""
     access.require(user, access.Right.CORRECT)
     duplicate = access.patient(user, patient_id)
-    remaining = identity.chart_of(duplicate.site, into_number)
-    if remaining is None:
-        raise NotFoundError(
-            "No patient at this site has that record number. To give this patient a new number, "
-            "correct it."
-        )
-    if remaining == duplicate:
-        raise RequestError("These are one patient already; name another to merge into.")
-    duplicate, remaining = _locked(duplicate, remaining)
+    duplicate, remaining = _locked(duplicate, merge_partner(duplicate, into_number))
     detail = {
         "from_patient_id": str(duplicate.pk),
         "to_patient_id": str(remaining.pk),
@@ -98,6 +90,19 @@ def merge(user: User, patient_id: UUID, into_number: str) -> Patient:
     identity.fill_blanks(remaining, Identity.of(duplicate))
     for patient in (duplicate, remaining):
         audit.record_on_patient(user, audit.Action.MERGE_PATIENTS, patient, **detail)
+    return remaining
+
+
+def merge_partner(duplicate: Patient, into_number: str) -> Patient:
+    """The patient who would remain."""
+    remaining = identity.chart_of(duplicate.site, into_number)
+    if remaining is None:
+        raise NotFoundError(
+            "No patient at this site has that record number. To give this patient a new number, "
+            "correct it."
+        )
+    if remaining == duplicate:
+        raise RequestError("These are one patient already; name another to merge into.")
     return remaining
 
 

@@ -294,6 +294,12 @@ class AuditEvent(models.Model):
         MOVE = "move"
         CORRECT_PATIENT = "correct_patient"
         MERGE_PATIENTS = "merge_patients"
+        ADD_USER = "add_user"
+        CHANGE_USER = "change_user"
+        RESET_PASSWORD = "reset_password"
+        ISSUE_TOKEN = "issue_token"
+        REVOKE_TOKEN = "revoke_token"
+        REVOKE_USER = "revoke_user"
 
     at = models.DateTimeField(default=timezone.now)
     user = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")

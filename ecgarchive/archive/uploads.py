@@ -67,7 +67,7 @@ def accept(user: User, upload: Upload, nudge: jobs.Nudge) -> Receipt:
 def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> Receipt:
     """`accept` for a caller that has settled the right to upload."""
     with scratch_folder() as folder:
-        paths = _gather(upload.files, folder)
+        paths = gather(upload.files, folder)
         recording = _examine(upload, paths)
         recording.site, recording.sent_for = site, _number_for(upload, recording)
         files = [_file_row(recording, index, path) for index, path in enumerate(paths)]
@@ -124,7 +124,7 @@ def _sent_before(recording: Recording) -> Recording | None:
     return same.order_by("uploaded_at").first()
 
 
-def _gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
+def gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
     """The files side by side under their own names, as a header that names others expects."""
     paths = []
     for file in sorted(files, key=lambda file: file.name):

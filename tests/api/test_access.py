@@ -26,6 +26,17 @@ ROUTES = {
     "GET patients/{id}/models/": (403, 403, 200, 200, 403, 404, 404),
     "GET codecs/": (200, 200, 200, 200, 200, 200, 200),
     "GET savings/": (403, 403, 403, 200, 403, 403, 200),
+    "GET savings/breakdown/": (403, 403, 403, 200, 403, 403, 200),
+    "GET queue/": (403, 403, 403, 200, 403, 403, 200),
+    "POST compare/": (400, 400, 403, 400, 400, 403, 400),
+    "GET users/": (403, 403, 403, 200, 403, 403, 200),
+    "POST users/": (403, 403, 403, 400, 403, 403, 400),
+    "GET users/{user_id}/": (403, 403, 403, 200, 403, 403, 404),
+    "PATCH users/{user_id}/": (403, 403, 403, 200, 403, 403, 404),
+    "POST users/{user_id}/password/": (403, 403, 403, 200, 403, 403, 404),
+    "POST users/{user_id}/tokens/": (403, 403, 403, 201, 403, 403, 404),
+    "POST users/{user_id}/tokens/{token_id}/revoke/": (403, 403, 403, 204, 403, 403, 404),
+    "POST users/{user_id}/revoke/": (403, 403, 403, 204, 403, 403, 404),
     "GET audit/": (403, 403, 403, 200, 403, 403, 200),
 }
 
@@ -39,9 +50,11 @@ def test_every_route_against_every_role(hospital):
         for method in methods
     }
     assert published == set(ROUTES)
+    spare = accounts.add_user("spare", "uploader", ["north"]).user
+    ids = {"user_id": spare.pk, "token_id": spare.tokens.get().pk}
     for name, expected in ROUTES.items():
         method, route = name.split()
-        route = route.format(id=recording["patient_id" if "patients" in route else "id"])
+        route = route.format(id=recording["patient_id" if "patients" in route else "id"], **ids)
         call = getattr(hospital, method.lower())
         assert tuple(call(route, who).status_code for who in CAST) == expected, name
         anonymous = call(route, None)

@@ -36,12 +36,13 @@ def test_savings_match_the_store(hospital):
     savings = hospital.get("savings/", "admin").json()
     uploaded = sum(map(len, hospital.files.values()))
     blobs = sorted(path.stat().st_size for path in hospital.objects("recordings"))
-    assert (savings["original_bytes"], savings["stored_bytes"]) == (2 * uploaded, sum(blobs))
-    assert savings["ratio_to_uploaded"] == 2 * uploaded / sum(blobs)
+    in_store = sum(path.stat().st_size for path in hospital.objects())
+    assert (savings["original_bytes"], savings["stored_bytes"]) == (3 * uploaded, in_store)
+    assert savings["ratio_to_uploaded"] == 3 * uploaded / in_store
     assert savings["kept_upload_bytes"] == uploaded
     assert savings["by_codec"]["spiht"]["stored_bytes"] == blobs[0]
-    assert savings["by_site"]["north"]["recordings"] == 2
-    assert hospital.get("savings/", "admin", codec="lossless").json()["stored_bytes"] == blobs[1]
+    assert savings["by_site"]["north"]["recordings"] == 3
+    assert hospital.get("savings/", "admin", codec="lossless").json()["blob_bytes"] == blobs[1]
 
 
 def test_uploads_and_reads_are_audited_for_good(hospital):

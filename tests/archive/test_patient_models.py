@@ -143,8 +143,9 @@ def assert_all_adds_up(hospital):
     savings = hospital.get("savings/", "admin").json()
     listed = hospital.get("recordings/").json()["results"]
     assert savings["model_bytes"] == n_bytes("models")
-    assert savings["stored_bytes"] == n_bytes("models") + n_bytes("recordings")
-    assert savings["stored_bytes"] == sum(each["stored_bytes"] or 0 for each in listed)
+    assert savings["stored_bytes"] == n_bytes("")
+    compressed = savings["stored_bytes"] - n_bytes("uploads")
+    assert compressed == sum(each["stored_bytes"] or 0 for each in listed)
 
 
 def assert_export_decodes_alone(hospital, route):

@@ -1,0 +1,119 @@
+"""The routes under users/. A secret is in one answer, and can never be fetched again."""
+
+from drf_spectacular.utils import extend_schema
+from rest_framework import serializers
+from rest_framework.generics import GenericAPIView
+from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from ecgarchive.api.auth import caller
+from ecgarchive.api.inputs import AdminBody
+from ecgarchive.archive import access, staff
+from ecgarchive.archive.models import Role
+
+_PARSERS = (JSONParser, FormParser, MultiPartParser)
+
+
+class NewUserSerializer(AdminBody):
+    name = serializers.CharField()
+    role = serializers.ChoiceField(Role.values)
+    sites = serializers.ListField(
+        child=serializers.CharField(), default=list, help_text="Needed from admins of several."
+    )
+
+
+class UserChangeSerializer(AdminBody):
+    role = serializers.ChoiceField(Role.values, required=False)
+    sites = serializers.ListField(child=serializers.CharField(), required=False, allow_empty=False)
+
+
+class _TokenSerializer(serializers.Serializer):
+    id = serializers.IntegerField()
+    created_at = serializers.DateTimeField()
+
+
+class MemberSerializer(serializers.Serializer):
+    id = serializers.IntegerField(source="user.pk")
+    name = serializers.CharField(source="user.username")
+    role = serializers.CharField(source="user.role")
+    sites = serializers.ListField(child=serializers.CharField())
+    manageable = serializers.BooleanField()
+    has_password = serializers.BooleanField(source="user.has_usable_password")
+    tokens = _TokenSerializer(many=True)
+
+
+class SecretsSerializer(serializers.Serializer):
+    """For the schema alone."""
+
+    id = serializers.IntegerField(help_text="The user's.")
+    password = serializers.CharField(required=False)
+    token = serializers.CharField(required=False)
+
+
+class Users(GenericAPIView):
+    parser_classes = _PARSERS
+    filter_backends = ()
+
+    @extend_schema(responses=MemberSerializer(many=True))
+    def get(self, request: Request) -> Response:
+        """The users of your sites."""
+        page = self.paginate_queryset(staff.members(caller(request)))  # type: ignore[arg-type]
+        return self.get_paginated_response(MemberSerializer(page, many=True).data)
+
+    @extend_schema(request=NewUserSerializer, responses={201: SecretsSerializer})
+    def post(self, request: Request) -> Response:
+        """Add a user to some of your sites."""
+        access.require(caller(request), access.Right.MANAGE_USERS)
+        login = staff.add(caller(request), **NewUserSerializer(data=request.data).values())
+        secrets = {"id": login.user.pk, "password": login.password, "token": login.token}
+        return Response(secrets, status=201)
+
+
+class OneUser(APIView):
+    parser_classes = _PARSERS
+
+    @extend_schema(responses=MemberSerializer)
+    def get(self, request: Request, user_id: int) -> Response:
+        """A user of your sites."""
+        return Response(MemberSerializer(staff.member(caller(request), user_id)).data)
+
+    @extend_schema(request=UserChangeSerializer, responses=MemberSerializer)
+    def patch(self, request: Request, user_id: int) -> Response:
+        """Change the role or the sites. A user who gains a site loses password and tokens."""
+        access.require(caller(request), access.Right.MANAGE_USERS)
+        asked = UserChangeSerializer(data=request.data).values()
+        changed = staff.change(caller(request), user_id, asked.get("role"), asked.get("sites"))
+        return Response(MemberSerializer(changed).data)
+
+
+class Password(APIView):
+    @extend_schema(request=None, responses=SecretsSerializer)
+    def post(self, request: Request, user_id: int) -> Response:
+        """A new password, which ends the user's sessions."""
+        return Response({"id": user_id, "password": staff.reset_password(caller(request), user_id)})
+
+
+class Tokens(APIView):
+    @extend_schema(request=None, responses={201: SecretsSerializer})
+    def post(self, request: Request, user_id: int) -> Response:
+        """One more API token."""
+        token = staff.issue_token(caller(request), user_id)
+        return Response({"id": user_id, "token": token}, status=201)
+
+
+class RevokeToken(APIView):
+    @extend_schema(request=None, responses={204: None})
+    def post(self, request: Request, user_id: int, token_id: int) -> Response:
+        """Revoke one token."""
+        staff.revoke_token(caller(request), user_id, token_id)
+        return Response(status=204)
+
+
+class Revoke(APIView):
+    @extend_schema(request=None, responses={204: None})
+    def post(self, request: Request, user_id: int) -> Response:
+        """Revoke all tokens, the password and the sessions."""
+        staff.revoke(caller(request), user_id)
+        return Response(status=204)

@@ -1,0 +1,49 @@
+"""The audit log."""
+
+from django import forms
+from django.db.models import Q
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+
+from ecgarchive.archive import access, identity
+from ecgarchive.archive.models import AuditEvent, Patient, User
+from ecgarchive.web.admin.forms import PeriodFilter, given
+from ecgarchive.web.pages import page, paginate
+
+
+class _Filter(PeriodFilter):
+    action = forms.ChoiceField(
+        required=False,
+        choices=[("", "All"), *((a.value, a.label.capitalize()) for a in AuditEvent.Action)],
+    )
+    user = forms.CharField(required=False)
+    patient = forms.CharField(label="Record number", required=False)
+    recording = forms.UUIDField(label="Recording id", required=False)
+
+
+@page(access.Right.OVERSEE)
+def log(request: HttpRequest, user: User) -> HttpResponse:
+    form = _Filter(user, request.GET)
+    if not form.is_valid():
+        return render(request, "web/admin/audit.html", {"form": form}, status=400)
+    asked, (start, stop) = form.cleaned_data, form.bounds()
+    where = {
+        "at__gte": start,
+        "at__lt": stop,
+        "site__name": asked["site"],
+        "action": asked["action"],
+        "user__username": asked["user"],
+        "recording_id": asked["recording"],
+    }
+    events = access.audit_events(user).filter(**given(where))
+    if asked["patient"]:  # with the trails of those who were merged into this patient
+        named = Q(number=asked["patient"])
+        whole = identity.known_by(named) | identity.known_by(named, "merged_into")
+        events = events.filter(patient_id__in=Patient.objects.filter(whole).values("pk"))
+    shown = paginate(request, events.select_related("user", "site").order_by("-at", "-pk"))
+    charts = Patient.objects.filter(site__users=user).in_bulk(
+        {e.patient_id for e in shown} - {None}
+    )
+    rows = [(event, charts.get(event.patient_id)) for event in shown]
+    context = {"form": form, "page": shown, "rows": rows, "filtered": form.has_changed()}
+    return render(request, "web/admin/audit.html", context)

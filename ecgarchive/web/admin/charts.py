@@ -1,0 +1,130 @@
+"""Who is who: correcting and merging patients, and giving a recording to one.
+
+A merge, move or release first shows both sides, since a mistyped number is another patient.
+"""
+
+from uuid import UUID
+
+from django import forms
+from django.contrib import messages
+from django.db.models import Count
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+
+from ecgarchive.archive import access, corrections, identity
+from ecgarchive.archive.identity import Identity
+from ecgarchive.archive.models import Patient, Sex, Status, User
+from ecgarchive.archive.text import storable
+from ecgarchive.web.admin.forms import Form, date_field
+from ecgarchive.web.pages import page, paginate
+from ecgarchive.worker.tasks import nudge
+
+_DETAILS = {"number": "Record number", "name": "Name", "birth_date": "Born", "sex": "Sex"}
+
+
+class _Correction(Form):
+    """The hidden initial values let a stale page change only what its user changed."""
+
+    number = forms.CharField(
+        label="Record number", max_length=Patient.MAX_NUMBER, show_hidden_initial=True
+    )
+    name = forms.CharField(required=False, max_length=Patient.MAX_NAME, show_hidden_initial=True)
+    birth_date = date_field("Born", show_hidden_initial=True)
+    sex = forms.ChoiceField(
+        required=False, choices=[("", "Not stated"), *Sex.choices], show_hidden_initial=True
+    )
+
+
+class _Destination(Form):
+    to = forms.CharField(label="Record number", max_length=Patient.MAX_NUMBER)
+
+
+@page(access.Right.CORRECT)
+def search(request: HttpRequest, user: User) -> HttpResponse:
+    words = storable(request.GET.get("q", "")[: Patient.MAX_NAME]).strip()
+    found = identity.search(access.patients(user), words) if words else access.patients(user)
+    shown = paginate(request, found.select_related("site").order_by("number", "pk"))
+    of_page = access.recordings(user).filter(patient__in=list(shown))
+    counts = dict(of_page.values_list("patient").annotate(Count("pk")))
+    rows = [(each, counts.get(each.pk, 0)) for each in shown]
+    return render(request, "web/admin/patients.html", {"words": words, "page": shown, "rows": rows})
+
+
+@page(access.Right.CORRECT)
+def patient(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
+    chart = access.patient(user, id)
+    if chart.pk != id:
+        return _to_successor(request, chart)
+    form = _Correction(request.POST or None, initial=Identity.of(chart).known())
+    if form.is_valid():
+        with form.showing_refusals():
+            changes = {name: form.cleaned_data[name] for name in form.changed_data}
+            corrections.correct_patient(user, id, changes)
+            messages.success(request, "The details are saved.")
+            return redirect("admin-patient", id)
+    recordings = access.recordings(user).filter(patient=chart).select_related("blob")
+    rows = recordings.prefetch_related("files").order_by("-uploaded_at", "pk")
+    context = {"patient": chart, "form": form, "page": paginate(request, rows)}
+    return render(request, "web/admin/patient.html", context)
+
+
+@page(access.Right.CORRECT)
+def merge(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
+    duplicate = access.patient(user, id)
+    if duplicate.pk != id:
+        return _to_successor(request, duplicate)
+    form = _Destination(request.POST or request.GET or None)
+    context = {"patient": duplicate, "form": form}
+    if form.is_valid():
+        number = form.cleaned_data["to"]
+        with form.showing_refusals():
+            if request.POST:
+                remaining = corrections.merge(user, id, number)
+                messages.success(request, "The two patients are merged.")
+                return redirect("admin-patient", remaining.pk)
+            remaining = corrections.merge_partner(duplicate, number)
+            context |= {"other": remaining, "sides": _sides(Identity.of(duplicate), remaining)}
+    return render(request, "web/admin/merge.html", context)
+
+
+@page(access.Right.CORRECT)
+def recording(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
+    """Releases a held recording, and moves any other."""
+    found = access.recording(user, id, access.Right.CORRECT)
+    stated = Identity(**found.stated_patient)
+    form = _Destination(request.POST or request.GET or None)
+    number = form.cleaned_data["to"] if form.is_valid() else None
+    if number and request.POST:
+        with form.showing_refusals():
+            # By the page that was confirmed, so that a late release cannot turn into a move.
+            if "release" in request.POST:
+                corrections.release(user, id, number, nudge)
+                messages.success(request, f"The recording is released to {number}, and queued.")
+                return redirect("admin-queue")
+            moved = corrections.move(user, id, number)
+            messages.success(request, f"The recording is moved to {number}.")
+            return redirect("admin-patient", moved.patient_id)
+    chart = identity.chart_of(found.site, number or found.sent_for)
+    if not number and found.patient:
+        chart = found.patient
+    context = {
+        "recording": found,
+        "held": found.status == Status.HELD,
+        "form": form,
+        "number": number,
+        "chart": chart,
+        "sides": _sides(stated, chart, number or found.sent_for),
+        "candidates": dict.fromkeys(filter(None, (stated.number, found.sent_for))),
+    }
+    return render(request, "web/admin/recording.html", context)
+
+
+def _to_successor(request: HttpRequest, chart: Patient) -> HttpResponse:
+    """A form meant for a patient who has since been merged must not act on the one who remains."""
+    messages.info(request, "That patient was merged into this one.")
+    return redirect("admin-patient", chart.pk)
+
+
+def _sides(one: Identity, chart: Patient | None, number: str = "") -> list[tuple[str, str, str]]:
+    other = Identity.of(chart) if chart else Identity(number)
+    return [(label, getattr(one, name), getattr(other, name)) for name, label in _DETAILS.items()]

@@ -1,0 +1,48 @@
+"""The dashboard."""
+
+from urllib.parse import urlencode
+
+from django import forms
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+
+from ecgarchive.archive import access, pending, savings
+from ecgarchive.archive.models import User
+from ecgarchive.codecs import codec_names
+from ecgarchive.web.admin import growth
+from ecgarchive.web.admin.forms import PeriodFilter, given
+from ecgarchive.web.pages import page
+
+_LARGEST_PATIENTS = 10
+
+
+class _Filter(PeriodFilter):
+    codec = forms.ChoiceField(
+        required=False, choices=lambda: [("", "All"), *((name, name) for name in codec_names())]
+    )
+
+
+@page(access.Right.OVERSEE)
+def dashboard(request: HttpRequest, user: User) -> HttpResponse:
+    form = _Filter(user, request.GET)
+    if not form.is_valid():
+        return render(request, "web/admin/savings.html", {"form": form}, status=400)
+    (start, stop), site, codec = (
+        form.bounds(),
+        form.cleaned_data["site"],
+        form.cleaned_data["codec"],
+    )
+    where = {"uploaded_at__gte": start, "uploaded_at__lt": stop, "site__name": site, "codec": codec}
+    same_for_api = {"uploaded_after": start, "uploaded_before": stop, "site": site, "codec": codec}
+    recordings = access.recordings(user, access.Right.OVERSEE).filter(**given(where))
+    total = savings.tally(recordings)
+    context = {
+        "form": form,
+        "total": total,
+        "sites": total.by_site.items(),  # in a template, a site named "items" would shadow this
+        "chart": growth.chart(total.by_day) if total.by_day else None,
+        "patients": savings.by_patient(recordings, _LARGEST_PATIENTS),
+        "pending": pending.overview(user),
+        "csv_query": urlencode(given(same_for_api) | {"format": "csv"}),
+    }
+    return render(request, "web/admin/savings.html", context)

@@ -1,0 +1,36 @@
+"""The upload page. Its scripts send the files to the REST routes, to show progress."""
+
+from django.conf import settings
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+
+from ecgarchive.archive import access
+from ecgarchive.archive.models import Recording, User
+from ecgarchive.codecs import all_codecs
+from ecgarchive.web.pages import page
+
+_RECENT = 15
+
+
+@page(access.Right.UPLOAD)
+def upload(request: HttpRequest, user: User) -> HttpResponse:
+    context = {
+        "sites": user.sites.order_by("name"),
+        "codecs": [codec.describe() for codec in all_codecs()],
+        "max_bytes": settings.MAX_UPLOAD_BYTES,
+        "max_files": settings.DATA_UPLOAD_MAX_NUMBER_FILES,
+        "recent": _latest(user),
+    }
+    return render(request, "web/admin/upload.html", context)
+
+
+@page(access.Right.UPLOAD)
+def recent(request: HttpRequest, user: User) -> HttpResponse:
+    """The part of the page that its script refreshes."""
+    return render(request, "web/admin/recent.html", {"recent": _latest(user)})
+
+
+def _latest(user: User) -> QuerySet[Recording]:
+    own = access.recordings(user).filter(uploaders=user).order_by("-uploaded_at", "pk")
+    return own.select_related("patient", "blob").prefetch_related("files")[:_RECENT]

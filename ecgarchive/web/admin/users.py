@@ -1,0 +1,80 @@
+"""Users and tokens. A new secret is in the answer to its POST, and never in the session."""
+
+from typing import Any
+
+from django import forms
+from django.contrib import messages
+from django.contrib.auth import update_session_auth_hash
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+
+from ecgarchive.archive import access, staff
+from ecgarchive.archive.errors import RequestError
+from ecgarchive.archive.models import Role, User
+from ecgarchive.web.admin.forms import Form, site_choices
+from ecgarchive.web.pages import page, paginate
+
+
+class _Membership(Form):
+    role = forms.ChoiceField(choices=Role.choices)
+    sites = forms.MultipleChoiceField(
+        widget=forms.CheckboxSelectMultiple, error_messages={"required": "Choose a site."}
+    )
+
+    def __init__(self, admin: User, data: Any, **initial: Any) -> None:
+        super().__init__(data, initial=initial)
+        own = self.fields["sites"].choices = site_choices(admin)  # type: ignore[attr-defined]
+        if len(own) == 1:
+            self.initial.setdefault("sites", [own[0][0]])
+
+
+class _NewUser(_Membership):
+    name = forms.CharField(widget=forms.TextInput({"autocomplete": "off"}))
+    field_order = ("name", "role", "sites")
+
+
+@page(access.Right.MANAGE_USERS)
+def listing(request: HttpRequest, user: User) -> HttpResponse:
+    form = _NewUser(user, request.POST or None)
+    if form.is_valid():
+        with form.showing_refusals():
+            login = staff.add(user, **form.cleaned_data)
+            return _show(request, user, login.user.pk, password=login.password, token=login.token)
+    context = {"form": form, "page": paginate(request, staff.members(user))}
+    return render(request, "web/admin/users.html", context)
+
+
+@page(access.Right.MANAGE_USERS)
+def one(request: HttpRequest, user: User, id: int) -> HttpResponse:
+    match request.POST.get("do", "").split():
+        case []:
+            return _show(request, user, id)
+        case ["token"]:
+            return _show(request, user, id, token=staff.issue_token(user, id))
+        case ["password"]:
+            password = staff.reset_password(user, id)
+            if id == user.pk:
+                user.refresh_from_db()
+                update_session_auth_hash(request, user)
+            return _show(request, user, id, password=password)
+        case ["revoke"]:
+            staff.revoke(user, id)
+            messages.success(request, "The password, sessions and tokens are revoked.")
+        case ["revoke", token_id] if token_id.isdecimal():
+            staff.revoke_token(user, id, int(token_id))
+            messages.success(request, "The token is revoked.")
+        case ["change"]:
+            form = _Membership(user, request.POST)
+            if not form.is_valid():
+                return _show(request, user, id, form=form)
+            staff.change(user, id, **form.cleaned_data)
+            messages.success(request, "The role and sites are saved.")
+        case _:
+            raise RequestError("The form asks for something unknown; reload the page.")
+    return redirect("admin-user", id)
+
+
+def _show(request: HttpRequest, user: User, id: int, **extra: object) -> HttpResponse:
+    member = staff.member(user, id)
+    form = _Membership(user, None, role=member.user.role, sites=member.sites)
+    return render(request, "web/admin/user.html", {"member": member, "form": form, **extra})
