@@ -54,6 +54,7 @@ SIGNALS = {
     "asystole": lambda: recording_of(np.r_[beats(8), noise(3, 6000), beats(8)]),
     "32-bit noise": lambda: recording_of(noise(2**31, 1500), gain=1e6),
     "32-bit extremes": lambda: recording_of(np.tile([-(2**31), 2**31 - 1], 600), gain=1e6),
+    "31-bit ECG": lambda: recording_of(beats() * 4_000_000, gain=8e8),
     "24-bit ECG": lambda: recording_of(beats() * 4001 + noise(2000, 8640), gain=8e5),
     "inverted gain": lambda: recording_of(beats(), gain=-200.0, baseline=3.5),
     "12 leads": lambda: synthetic_ecg(10, 500.0, n_leads=12),

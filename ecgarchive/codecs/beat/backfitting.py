@@ -126,7 +126,8 @@ class Fit:
         scales = [1 / coefficient_units(own, self.extent.length) for own in units]
         features = np.hstack(list(map(_features, wholes, scales)))
         classes = cluster(features, classes)
-        self.shapes = np.stack([_means(whole, classes, classes.max() + 1) for whole in wholes])
+        shapes = np.stack([_means(whole, classes, classes.max() + 1) for whole in wholes])
+        self.shapes = shapes.clip(-_LARGEST_SHAPE, _LARGEST_SHAPE)
         self.beats, self._rests = Beats(self.beats.quarters, classes), None
 
 
