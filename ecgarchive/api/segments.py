@@ -16,8 +16,8 @@ from ecgarchive.archive.files import scratch_folder
 from ecgarchive.archive.reading import Original, Segment
 from ecgarchive.formats import FORMATS, write_recording
 from ecgarchive.formats.base import Format
-from ecgarchive.formats.csv_writer import csv_pieces
 from ecgarchive.formats.pdf import Paper, Printout
+from ecgarchive.formats.text.writer import csv_pieces
 from ecgarchive.recording import Channel
 from ecgarchive.source import duration_s, load, stream
 

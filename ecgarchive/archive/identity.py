@@ -12,6 +12,7 @@ from django.db.models.functions import Coalesce
 
 from ecgarchive.archive.models import Patient, Sex, Site
 from ecgarchive.archive.text import folded, storable
+from ecgarchive.formats.stated import real_details
 
 _SEX_BY_WORD = {word: sex.value for sex in Sex for word in (sex.value, sex.value[0])}
 _WORD = re.compile(r"\w{2,}|[^\x00-\x7f]")  # an initial says too little
@@ -30,7 +31,10 @@ class Identity:
     def stated_in(cls, metadata: Mapping[str, Any]) -> Self:
         stated = metadata.get("patient")
         words = stated.items() if isinstance(stated, Mapping) else ()
-        text = {key: storable(str(value)).strip() for key, value in words if value is not None}
+        # An .ecgz holds whatever its maker put there, placeholders too.
+        text = real_details(
+            {key: storable(str(value)) for key, value in words if value is not None}
+        )
         birth_date = ""
         with suppress(ValueError):
             birth_date = date.fromisoformat(text.get("birth_date", "")).isoformat()

@@ -9,8 +9,8 @@ from typing import BinaryIO, Protocol
 from django.conf import settings
 from django.utils.module_loading import import_string
 
+from ecgarchive.durable import write_new
 from ecgarchive.errors import DamagedError
-from ecgarchive.service.durable import write_new
 
 _PIECE_BYTES = 2**20
 

@@ -181,9 +181,9 @@ def compare(
 
 def warm_up() -> None:
     """Compile every codec for this machine now, so that no later command waits for that."""
-    from ecgarchive import container
+    from ecgarchive.formats import warmup
 
-    container.warm_up()
+    warmup.warm_up()
 
 
 def _open(

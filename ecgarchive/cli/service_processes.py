@@ -63,7 +63,7 @@ def _cannot_listen(host: str, port: int, error: OSError) -> SetupError:
 def prepare() -> None:
     """Migrate and load everything once, so that the children share it."""
     start()
-    from ecgarchive.container import warm_up
+    from ecgarchive.formats.warmup import warm_up
 
     warm_up()
     reverse("docs")  # imports every view

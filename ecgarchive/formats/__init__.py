@@ -2,7 +2,7 @@
 
 from ecgarchive.formats.base import Opened
 from ecgarchive.formats.ecgz import pack
-from ecgarchive.formats.originals import (
+from ecgarchive.formats.rebuilding.originals import (
     OriginalFile,
     has_originals,
     original_files,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Opened
 from ecgarchive.formats.ecgz import pack
-from ecgarchive.formats.originals import OriginalFile, original_files, verify_originals
+from ecgarchive.formats.rebuilding.originals import OriginalFile, original_files, verify_originals
 from ecgarchive.formats.staging import staged
 from ecgarchive.source import Progress
 

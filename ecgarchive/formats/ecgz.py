@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
-from ecgarchive.formats import originals
 from ecgarchive.formats.base import Format, Inputs, Opened, with_magic
+from ecgarchive.formats.rebuilding import originals
 from ecgarchive.source import Progress, Source
 
 if TYPE_CHECKING:

@@ -1,13 +1,12 @@
 """The shared metadata keys, as the formats of resting ECG carts fill them and give them back."""
 
 import math
-import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import date
 from typing import Any
 
-from ecgarchive.formats.stated import without_blanks
+from ecgarchive.formats.stated import real, real_details, without_blanks
 
 UNKNOWN_TIME = "The acquisition time is partial or malformed, and is left unknown."
 MEASUREMENT_UNITS = {
@@ -16,7 +15,6 @@ MEASUREMENT_UNITS = {
     **dict.fromkeys(("p_axis", "qrs_axis", "t_axis"), "deg"),
 }
 
-_PLACEHOLDER = re.compile(r"x*|0+|\W+|anon|anonym(ous|i[sz]ed)|unknown|none|n/a", re.IGNORECASE)
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "o": "O", "other": "O"}
 _FACTORS = {("s", "ms"): 1000, ("bpm", "/min"): 1, ("{H.B.}/min", "/min"): 1, ("1/min", "/min"): 1}
 _LARGEST_MEASUREMENT = 9000  # carts write 9999, 29999, 32767 and the like for "not measured"
@@ -26,18 +24,12 @@ def _tidy(text: str) -> str:
     return " ".join(text.replace("\0", " ").split())
 
 
-def _real(text: str) -> str:
-    """Nothing for what an anonymiser or a hurried operator put in a field."""
-    text = text.replace("\0", "").strip()
-    return "" if _PLACEHOLDER.fullmatch(text) else text
-
-
 def patient(number: str, name: Iterable[str], born: str, sex: str) -> dict[str, str]:
     """The parts of `name` are family, given and so on, and are joined by ^ as in DICOM."""
-    return without_blanks(
+    return real_details(
         {
-            "number": _real(number),
-            "name": "^".join(map(_real, name)).rstrip("^"),
+            "number": number,
+            "name": "^".join(name),
             "birth_date": _iso_date(born),
             "sex": _SEXES.get(_tidy(sex).casefold()),
         }
@@ -78,7 +70,7 @@ def metadata(
             "patient": patient,
             "statements": list(filter(None, map(_tidy, statements))),
             "measurements": list(filter(None, measurements)),
-            "device": _tidy(" ".join(map(_real, device))),
+            "device": _tidy(" ".join(map(real, device))),
             "comments": list(filter(None, map(_tidy, comments))),
         }
     )

@@ -9,9 +9,9 @@ import numpy as np
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Format, Inputs, Opened, read_at, text_of, with_magic
-from ecgarchive.formats.frames import Frames
-from ecgarchive.formats.interleaved import Column, Interleaved, Records, Run
 from ecgarchive.formats.leads import describe_channel
+from ecgarchive.formats.rebuilding.frames import Frames
+from ecgarchive.formats.samples.interleaved import Column, Interleaved, Records, Run
 from ecgarchive.formats.stated import SEX_BY_CODE, iso_date, real_details, without_blanks
 from ecgarchive.recording import ChannelInfo
 
@@ -133,7 +133,7 @@ def _start(header: np.void, path: Path, warnings: list[str]) -> datetime | None:
 def _metadata(header: np.void, note: bytes) -> dict[str, Any]:
     patient = {
         "number": text_of(header["number"]),
-        "name": f"{text_of(header['first_name'])} {text_of(header['last_name'])}".strip(),
+        "name": f"{text_of(header['last_name'])}^{text_of(header['first_name'])}",
         "birth_date": iso_date(*header["birth_date"][::-1].tolist()),
         "sex": SEX_BY_CODE.get(int(header["sex"])),
     }

@@ -13,8 +13,8 @@ import numpy as np
 from ecgarchive.formats import findings, limits
 from ecgarchive.formats.base import Format, Inputs, Opened
 from ecgarchive.formats.leads import describe_channel
+from ecgarchive.formats.rebuilding.text_regions import Base64Lines
 from ecgarchive.formats.safe_xml import Document, as_number, parse, text_at, with_root
-from ecgarchive.formats.text_regions import Base64Lines
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.recording import Annotation, Channel, Recording, Samples
 

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from ecgarchive.formats import findings, limits, xli
+from ecgarchive.formats import findings, limits
 from ecgarchive.formats.base import Format, Inputs, Opened
 from ecgarchive.formats.leads import describe_channel
+from ecgarchive.formats.rebuilding.text_regions import Base64Lines
 from ecgarchive.formats.safe_xml import (
     Document,
     as_number,
@@ -19,7 +20,7 @@ from ecgarchive.formats.safe_xml import (
     text_at,
     with_root,
 )
-from ecgarchive.formats.text_regions import Base64Lines
+from ecgarchive.formats.samples import xli
 from ecgarchive.recording import Recording, Samples
 
 _ROOT = "restingecgdata"

@@ -1,11 +1,11 @@
 """Output that appears whole or not at all."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ecgarchive.durable import move_into
 from ecgarchive.errors import FormatError
 
 
@@ -19,20 +19,9 @@ def staged(folder: Path) -> Iterator[Path]:
             for file in files:
                 if (folder / file.name).is_dir():
                     raise FormatError(f"{folder / file.name} is a folder; name a file to write.")
-                _sync(file)
-            for file in files:
-                file.replace(folder / file.name)
-        _sync(folder)
+            move_into(folder, files)
     except OSError as error:
         raise FormatError(
             f"Cannot write in {folder}: {error.strerror}; choose a folder that exists, is "
             "writable and has room."
         ) from error
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -1,5 +1,6 @@
 """Small helpers for metadata, which holds only what a file really states."""
 
+import re
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
@@ -7,12 +8,39 @@ from typing import Any
 SEX_BY_CODE = {1: "M", 2: "F"}
 """ISO/IEC 5218, which SCP-ECG and ISHNE follow."""
 
-_PLACEHOLDERS = {"x", "-", "anonymous", "anonymized", "anonymised", "unknown", "n/a", "none"}
+_PLACEHOLDER = re.compile(
+    r"[x\W_]*|[0\W_]*|anon|anonym(e|ous|i[sz]ed)?|de-?identified|redacted|removed"
+    r"|unknown|none|n/a",
+    re.IGNORECASE,
+)
+_NO_NUMBER = re.compile(r"n\.?a\.?|nan|nil|null|unk|undefined", re.IGNORECASE)  # some are surnames
+_BETWEEN_WORDS = re.compile(r"[\s,^_]+")
+
+
+def real(text: str) -> str:
+    """Nothing for what an anonymiser or a hurried operator put in a field."""
+    text = text.replace("\0", "").strip()
+    words = _BETWEEN_WORDS.split(text.strip("<>[]()"))
+    return "" if all(map(_PLACEHOLDER.fullmatch, words)) else text
 
 
 def real_details(patient: Mapping[str, str | None]) -> dict[str, str]:
-    """Without the words that anonymisers leave, which would put strangers in one chart."""
-    return {k: v for k, v in patient.items() if v and v.casefold() not in _PLACEHOLDERS}
+    """Without placeholders, which would put strangers in one chart.
+
+    A name whose parts are known is Family^Given^Middle^Prefix^Suffix, as in DICOM.
+    """
+    details = {key: real(value or "") for key, value in patient.items()}
+    if _NO_NUMBER.fullmatch(details.get("number", "")):
+        del details["number"]
+    if "name" in details:
+        details["name"] = "^".join(map(real, details["name"].split("^"))).rstrip("^")
+    return without_blanks(details)
+
+
+def readable_name(name: str) -> str:
+    """Berg^Anna^Maria is "Berg, Anna Maria"."""
+    family, *others = name.split("^")
+    return ", ".join(filter(None, (family, " ".join(filter(None, others)))))
 
 
 def without_blanks(stated: Mapping[str, Any]) -> dict[str, Any]:

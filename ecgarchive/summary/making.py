@@ -15,7 +15,7 @@ from ecgarchive.summary.stored import MAX_BINS, Column, Stretch, Summary
 RUN_INTERVALS = 8
 """The fastest and slowest rates are means over this many intervals in a row."""
 
-_DOUBTED_IN_A_RUN = 2  # beats: a lone ectopic one resembles no neighbour either
+_DOUBTED_IN_A_RUN = 1  # beat: a lone ectopic one resembles no neighbour either
 _BINS_S = (10, 20, 30, 60, 120, 300, 600, 1200, 1800)
 _AMPLITUDE_UV = 50
 _AMPLITUDE_LEVELS = 128  # for a lead in no known unit

@@ -10,7 +10,7 @@ import numpy as np
 from ecgarchive.container import Container, make_plan
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import open_recording, original_files, pack
-from ecgarchive.formats.originals import ATTACHMENT
+from ecgarchive.formats.rebuilding.originals import ATTACHMENT
 from ecgarchive.recording import Span
 from ecgarchive.source import load
 

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from ecgarchive.formats import xli
+from ecgarchive.formats.samples import xli
 
 EIGHT = ["I", "II", "V1", "V2", "V3", "V4", "V5", "V6"]
 TWELVE = [*EIGHT[:2], "III", "aVR", "aVL", "aVF", *EIGHT[2:]]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ecgarchive import Channel, Recording
-from ecgarchive.formats.csv_writer import csv_pieces
+from ecgarchive.formats.text.writer import csv_pieces
 from ecgarchive.source import Excerpt
 
 

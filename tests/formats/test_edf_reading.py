@@ -6,7 +6,8 @@ import pyedflib
 import pytest
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats import interleaved, open_recording
+from ecgarchive.formats import open_recording
+from ecgarchive.formats.samples import interleaved
 from ecgarchive.recording import Span
 from tests.formats.binary_files import (
     assert_read_or_refused,

@@ -59,7 +59,7 @@ def test_details_and_lead_faults(made, n_samples):
     np.testing.assert_array_equal(first.physical(), [0.0025, np.nan, 0.0075])
     assert (first.label, second.label, second.is_ecg) == ("II", "ECG 2", True)
     assert recording.start_time == datetime(2021, 3, 4, 5, 6, 7)
-    patient = {"number": "H7", "name": "Renée Example", "birth_date": "1951-05-02", "sex": "F"}
+    patient = {"number": "H7", "name": "Example^Renée", "birth_date": "1951-05-02", "sex": "F"}
     assert recording.metadata == {
         "format": "ishne",
         "patient": patient,

@@ -11,7 +11,7 @@ import ecgarchive
 from ecgarchive.container import Container, make_plan
 from ecgarchive.errors import FormatError, VerificationError
 from ecgarchive.formats import open_recording, original_files, pack, verify_originals
-from ecgarchive.formats.originals import ATTACHMENT, attachment
+from ecgarchive.formats.rebuilding.originals import ATTACHMENT, attachment
 from ecgarchive.synthetic import synthetic_ecg
 
 

@@ -15,7 +15,7 @@ import ecgarchive
 from ecgarchive.container import Container, make_plan
 from ecgarchive.errors import EcgArchiveWarning, FormatError
 from ecgarchive.formats import open_recording, original_files, pack
-from ecgarchive.formats.originals import attachment
+from ecgarchive.formats.rebuilding.originals import attachment
 from ecgarchive.source import load
 from ecgarchive.synthetic import synthetic_ecg
 from tests.formats.carts import EIGHT, TWELVE, aecg, muse, noise, sequence_set, sierra

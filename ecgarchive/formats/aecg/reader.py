@@ -25,8 +25,8 @@ from ecgarchive.formats.aecg.vocabulary import (
 from ecgarchive.formats.base import Inputs, Opened
 from ecgarchive.formats.channel_notes import noted, parse_note, restored
 from ecgarchive.formats.leads import describe_channel
+from ecgarchive.formats.rebuilding.text_regions import DecimalLines
 from ecgarchive.formats.safe_xml import Document, attribute_at, parse, text_at
-from ecgarchive.formats.text_regions import DecimalLines
 from ecgarchive.formats.units import normalise_unit, settle_unit
 from ecgarchive.recording import MICROVOLTS_PER_UNIT, SAMPLE_MAX, SAMPLE_MIN, ChannelInfo, Samples
 

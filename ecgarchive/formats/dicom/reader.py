@@ -19,9 +19,9 @@ from ecgarchive.formats import findings
 from ecgarchive.formats.base import Inputs, Opened, read_at
 from ecgarchive.formats.channel_notes import noted, parse_note, restored
 from ecgarchive.formats.dicom.vocabulary import MEASUREMENT_CODES, Dataset, private_text
-from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.leads import LEAD_BY_CODE, describe_channel
-from ecgarchive.formats.packing import PACKINGS, ReadAt
+from ecgarchive.formats.rebuilding.frames import Frames
+from ecgarchive.formats.samples.packing import PACKINGS, ReadAt
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.recording import Annotation, Channel, ChannelInfo, Samples, Span, gaps_of
 

@@ -15,8 +15,8 @@ from ecgarchive.errors import EcgArchiveWarning, FormatError
 from ecgarchive.formats import findings
 from ecgarchive.formats.channel_notes import note_on
 from ecgarchive.formats.dicom.vocabulary import MEASUREMENT_CODES, Dataset, set_private_text
-from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.leads import LEAD_BY_CODE
+from ecgarchive.formats.rebuilding.frames import Frames
 from ecgarchive.recording import Annotation, ChannelInfo
 from ecgarchive.source import Progress, Source, stream
 

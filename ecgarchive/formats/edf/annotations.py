@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.formats.base import text_of
-from ecgarchive.formats.interleaved import Records
+from ecgarchive.formats.samples.interleaved import Records
 from ecgarchive.recording import Annotation
 
 MISSING_TEXT = "Missing samples: "

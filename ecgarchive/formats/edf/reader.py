@@ -15,10 +15,10 @@ from ecgarchive.formats.base import Inputs, Opened
 from ecgarchive.formats.edf import header, identity, timeline
 from ecgarchive.formats.edf.annotations import AnnotationSignals
 from ecgarchive.formats.edf.header import FileFields, SignalFields, number, whole_number
-from ecgarchive.formats.frames import NO_CHANNEL, Frames
-from ecgarchive.formats.interleaved import Column, Interleaved, Records
 from ecgarchive.formats.leads import LEAD_BY_CODE, describe_channel, normalise_label
 from ecgarchive.formats.limits import MAX_IN_MEMORY_BYTES, check_size
+from ecgarchive.formats.rebuilding.frames import NO_CHANNEL, Frames
+from ecgarchive.formats.samples.interleaved import Column, Interleaved, Records
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.recording import ChannelInfo
 
@@ -137,7 +137,8 @@ def _describe(
         unit, bits = settle_unit(signal.unit, hint), int(abs(high - low)).bit_length()
     kind, _, rest = signal.label.partition(" ")
     lead = normalise_label(rest) if kind.upper() in ("ECG", "EKG") else ""
-    before, _, lossy = signal.prefiltering.partition(header.LOSSY_NOTE)
+    marks = signal.prefiltering.removeprefix(header.DERIVED_NOTE)
+    before, _, lossy = marks.partition(header.LOSSY_NOTE)
     return describe_channel(
         signal.label,
         index,
@@ -148,6 +149,7 @@ def _describe(
         unit=unit,
         adc_bits=bits if bits <= 24 else 0,
         lossy="" if before else lossy,
+        derived=marks != signal.prefiltering,
     )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.edf.annotations import AnnotationSignals
-from ecgarchive.formats.interleaved import Run
+from ecgarchive.formats.samples.interleaved import Run
 
 _MAX_STRETCHES = 100_000
 

@@ -19,7 +19,7 @@ from ecgarchive.formats.edf import header, identity
 from ecgarchive.formats.edf.annotations import MISSING_TEXT, mark_bytes, stamp_bytes
 from ecgarchive.formats.edf.fitting import EXACT_STEPS, Extent, Pace, Scale, fit_pace, fit_scale
 from ecgarchive.formats.edf.header import FileFields, SignalFields, Variant
-from ecgarchive.formats.packing import PACKINGS
+from ecgarchive.formats.samples.packing import PACKINGS
 from ecgarchive.recording import Annotation, ChannelInfo, Span
 from ecgarchive.source import Progress, Source, stream
 
@@ -201,7 +201,7 @@ def _signal(channel: ChannelInfo, scale: Scale, per_record: int, notes: str) -> 
         *scale.physical,
         digital_min=str(scale.digital[0]),
         digital_max=str(scale.digital[1]),
-        prefiltering=lossy[: header.TEXT_WIDTH],
+        prefiltering=(header.DERIVED_NOTE * channel.derived + lossy)[: header.TEXT_WIDTH],
         per_record=str(per_record),
     )
 

@@ -8,10 +8,10 @@ from typing import Any
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.fhir import terms
 from ecgarchive.formats.fhir.elements import Element
+from ecgarchive.formats.stated import real_details
 from ecgarchive.recording import Annotation
 
 _MEASUREMENT_BY_LOINC = {code: name for name, code in terms.LOINC_BY_MEASUREMENT.items()}
-_PLACEHOLDERS = ("", "x", "anonymous", "unknown")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -39,17 +39,16 @@ class Document:
         """A reference's id is a server's own, so only an identifier counts as a record number."""
         subject, patient = observation.child("subject"), self.resolve(observation, "subject")
         name = next(iter(patient.children("name")), Element({}, patient.where))
-        spelt = " ".join([*name.texts("given"), name.text("family")]).strip()
         born = patient.text("birthDate")
         stated = {
             "number": _record_number(
                 patient.children("identifier") or [subject.child("identifier")]
             ),
-            "name": name.text("text") or spelt or subject.text("display"),
+            "name": _name_in_parts(name) or name.text("text") or subject.text("display"),
             "birth_date": born if _DATE.fullmatch(born) else "",
             "sex": terms.SEX_BY_GENDER.get(patient.text("gender"), ""),
         }
-        return {key: value for key, value in stated.items() if value.lower() not in _PLACEHOLDERS}
+        return real_details(stated)
 
     def metadata(self, sampled: Sequence[Element]) -> dict[str, Any]:
         """From the Observations that hold samples, and the others on the same subject."""
@@ -72,13 +71,19 @@ class Document:
             "format": "fhir",
             "patient": self.patient(first),
             "device": first.child("device").text("display"),
-            "comments": _distinct(note for note in notes if not note.startswith(terms.LOSSY_NOTE)),
+            "comments": _distinct(note for note in notes if not note.startswith(terms.OWN_NOTES)),
             "statements": _distinct(findings),
             "measurements": [
                 dict(zip(("name", "value", "unit"), m, strict=True)) for m in measured
             ],
         }
         return {key: value for key, value in stated.items() if value}
+
+
+def _name_in_parts(name: Element) -> str:
+    first, *middle = name.texts("given") or [""]
+    rest = (middle, name.texts("prefix"), name.texts("suffix"))
+    return "^".join([name.text("family"), first, *map(" ".join, rest)]).rstrip("^")
 
 
 def _occasion(observation: Element) -> tuple[str, ...]:

@@ -44,6 +44,9 @@ class Element:
     def text(self, key: str) -> str:
         return _clean(self._typed(key, (str,), "a string", ""))
 
+    def flag(self, key: str) -> bool:
+        return self._typed(key, (bool,), "true or false", False)
+
     def texts(self, key: str) -> list[str]:
         return [
             _clean(each) for each in self._typed(key, (list,), "a list", []) if type(each) is str

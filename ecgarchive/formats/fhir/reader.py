@@ -9,13 +9,13 @@ import numpy as np
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Inputs, Opened, read_at
-from ecgarchive.formats.decimals import Values, scale_for
 from ecgarchive.formats.fhir import terms
 from ecgarchive.formats.fhir.context import Document, annotations_of, day_of, start_of
 from ecgarchive.formats.fhir.elements import Element
 from ecgarchive.formats.fhir.sampled import Trace, read_traces, simplest
 from ecgarchive.formats.leads import describe_channel
 from ecgarchive.formats.limits import check_channels
+from ecgarchive.formats.samples.decimals import Values, scale_for
 from ecgarchive.recording import Channel, Recording
 from ecgarchive.source import sample_at
 
@@ -140,5 +140,6 @@ def _channel(trace: Trace, index: int, values: Values, warnings: list[str]) -> C
         gain=gain,
         baseline=simplest(0 - trace.origin * gain),
         lossy=trace.lossy,
+        derived=trace.derived,
     )
     return scale.channel(described, values)

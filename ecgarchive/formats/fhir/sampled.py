@@ -7,11 +7,11 @@ import numpy as np
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Inputs
-from ecgarchive.formats.decimals import Values, precision_of
 from ecgarchive.formats.fhir import terms
 from ecgarchive.formats.fhir.elements import Element
 from ecgarchive.formats.leads import LEAD_BY_CODE, is_ecg
 from ecgarchive.formats.limits import check_channels
+from ecgarchive.formats.samples.decimals import Values, precision_of
 from ecgarchive.formats.units import UNCALIBRATED, settle_unit
 
 _TICKS_PER_S = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "min": 1 / 60}
@@ -31,6 +31,7 @@ class Trace:
     factor: float
     origin: float
     lossy: str
+    derived: bool
 
 
 def read_traces(owner: Element, inputs: Inputs, warnings: list[str]) -> list[tuple[Trace, Values]]:
@@ -64,6 +65,7 @@ def read_traces(owner: Element, inputs: Inputs, warnings: list[str]) -> list[tup
                 factor=factor or 1,
                 origin=origin,
                 lossy=owner.extension(terms.LOSSY).text("valueString"),
+                derived=owner.extension(terms.DERIVED).flag("valueBoolean"),
             ),
             values[dimension::n],
         )

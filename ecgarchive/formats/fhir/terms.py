@@ -29,6 +29,9 @@ SEX_BY_GENDER = {"male": "M", "female": "F", "other": "O"}
 
 LOSSY = "urn:ecgarchive:lossy"
 LOSSY_NOTE = "Altered by lossy compression: "
+DERIVED = "urn:ecgarchive:derived"
+DERIVED_NOTE = "Derived from leads I and II, not recorded: "
+OWN_NOTES = (LOSSY_NOTE, DERIVED_NOTE)
 LOCAL_TIME = "urn:ecgarchive:local-time"
 OFFSET = "urn:ecgarchive:offset"
 ANNOTATION = "urn:ecgarchive:annotation"

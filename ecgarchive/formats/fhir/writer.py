@@ -14,6 +14,7 @@ from ecgarchive.errors import FormatError
 from ecgarchive.formats.fhir import terms
 from ecgarchive.formats.fhir.terms import Json
 from ecgarchive.formats.leads import LEAD_BY_CODE
+from ecgarchive.formats.stated import readable_name, without_blanks
 from ecgarchive.formats.units import UNCALIBRATED
 from ecgarchive.recording import MICROVOLTS_PER_UNIT, Annotation, Channel, ChannelInfo, Span
 from ecgarchive.source import Progress, Source, duration_s, sample_at
@@ -110,7 +111,12 @@ def _observation(
 ) -> Json:
     found, metadata = bare_observation(start_time), source.metadata
     losses = [f"{c.label} ({c.lossy})" for c in channels if c.lossy]
-    notes = [terms.LOSSY_NOTE + ", ".join(losses)] * bool(losses) + [*metadata.get("comments", ())]
+    marked = {
+        terms.LOSSY_NOTE: losses,
+        terms.DERIVED_NOTE: [c.label for c in channels if c.derived],
+    }
+    notes = [note + ", ".join(leads) for note, leads in marked.items() if leads]
+    notes += metadata.get("comments", ())
     patient = patient_resource(metadata.get("patient") or {})
     device = _string(metadata.get("device"))
     stated = {
@@ -134,7 +140,7 @@ def patient_resource(patient: Mapping[str, Any]) -> Json:
     born = str(patient.get("birth_date"))
     stated = {
         "identifier": number and [record_number(number)],
-        "name": name and [{"text": name}],
+        "name": name and [_human_name(name)],
         "birthDate": born if re.fullmatch(r"\d{4}(-\d\d){0,2}", born) else "",
         "gender": _GENDER_BY_SEX.get(str(patient.get("sex"))[:1].upper()),
     }
@@ -173,14 +179,25 @@ def _quantity(value: float, unit: str) -> Json:
     return {"value": value, **({"unit": unit} if unit else {}), **coded}
 
 
+def _human_name(name: str) -> Json:
+    if "^" not in name:
+        return {"text": name}
+    family, first, middle, prefix, suffix = [*name.split("^"), "", "", ""][:5]
+    lists = {"given": (first, middle), "prefix": (prefix,), "suffix": (suffix,)}
+    parts = {key: [part for part in each if part.strip()] for key, each in lists.items()}
+    return without_blanks({"text": readable_name(name), "family": family.strip(), **parts})
+
+
 def _component(channel: Channel) -> Json:
     """The data are the stored integers, so nothing is rounded."""
     words = list(map(str, channel.samples.tolist()))
     for start, stop in channel.gaps:
         words[start:stop] = ["E"] * (stop - start)
-    lossy = {"extension": [{"url": terms.LOSSY, "valueString": _string(channel.lossy)}]}
+    marks: list[Json] = [{"url": terms.DERIVED, "valueBoolean": True}] * channel.derived
+    if channel.lossy:
+        marks.append({"url": terms.LOSSY, "valueString": _string(channel.lossy)})
     origin = 0 - channel.baseline / channel.gain
-    return (lossy if channel.lossy else {}) | {
+    return without_blanks({"extension": marks}) | {
         "code": _code(channel),
         "valueSampledData": {
             "origin": _quantity(origin, _string(channel.unit) or UNCALIBRATED),

@@ -7,6 +7,7 @@ import numpy as np
 
 from ecgarchive.formats.findings import measurements_in, patient_in, statements_in
 from ecgarchive.formats.pdf.layout import Paper
+from ecgarchive.formats.stated import readable_name
 from ecgarchive.quality.report import QualityReport
 from ecgarchive.source import Source
 
@@ -24,8 +25,7 @@ _SEXES = {"M": "male", "F": "female", "O": "other sex"}
 
 
 def name(source: Source) -> str:
-    family, _, rest = patient_in(source.metadata)[1].partition("^")
-    return ", ".join(filter(None, (family, rest.replace("^", " ").strip()))) or "No name"
+    return readable_name(patient_in(source.metadata)[1]) or "No name"
 
 
 def details(source: Source, start_s: float) -> list[str]:

@@ -72,7 +72,7 @@ def _patient(tags: Mapping[int, bytes]) -> dict[str, Any]:
     born = tags.get(_BIRTH_DATE, b"").ljust(_YEAR_MONTH_DAY.size, b"\0")
     stated = {
         "number": number,
-        "name": f"{first} {last}".strip(),
+        "name": f"{last}^{first}",
         "birth_date": iso_date(*_YEAR_MONTH_DAY.unpack_from(born)),
         "sex": SEX_BY_CODE.get((tags.get(_SEX) or b"\0")[0]),
     }

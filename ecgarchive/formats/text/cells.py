@@ -9,7 +9,7 @@ from datetime import datetime
 import numpy as np
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats.decimals import Values
+from ecgarchive.formats.samples.decimals import Values
 
 SPACES = " "
 """As a separator: any run of white space."""

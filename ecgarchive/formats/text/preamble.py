@@ -8,6 +8,7 @@ from datetime import date, datetime
 from typing import Any, NamedTuple
 
 from ecgarchive.errors import FormatError
+from ecgarchive.formats.stated import real_details
 from ecgarchive.formats.text.cells import could_be_grouped, date_time, is_blank, tidy
 from ecgarchive.formats.text.decoding import is_undecoded, mended
 from ecgarchive.formats.units import normalise_unit
@@ -29,7 +30,6 @@ _BIRTH_KEY = re.compile(r"date of birth|birth[ _]?date|dob")
 _SCALE_KEY = re.compile(r"\b(gain|scale|resolution|factor|lsb)\b")
 _LEAD_ONE = re.compile(r"(?<![A-Za-z])[I1](?![A-Za-z0-9])", re.IGNORECASE)
 _YEAR_FIRST = re.compile(r"(\d{4})\D{1,2}(\d\d?)\D{1,2}(\d\d?)\D?")
-_PLACEHOLDERS = {"", "x", "-", "anonymous", "unknown", "n/a"}
 _HIGHEST_RATE_HZ = 100_000
 
 
@@ -170,12 +170,12 @@ def _metadata(entries: Sequence[Entry]) -> dict[str, Any]:
 
 
 def _patient(**entries: Entry) -> dict[str, Any]:
-    patient = {
-        part: value
+    stated = {
+        part: _birth_date(e.value) if part == "birth_date" else " ".join(e.value.split())
         for part, e in entries.items()
-        if e.certain and e.value.casefold() not in _PLACEHOLDERS
-        if (value := _birth_date(e.value) if part == "birth_date" else " ".join(e.value.split()))
+        if e.certain
     }
+    patient = real_details(stated)
     return {"patient": patient} if patient else {}
 
 

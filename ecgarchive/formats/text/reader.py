@@ -14,8 +14,8 @@ import numpy as np
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Inputs, Opened, read_at
-from ecgarchive.formats.decimals import Scale, scale_for
 from ecgarchive.formats.leads import describe_channel, is_ecg
+from ecgarchive.formats.samples.decimals import Scale, scale_for
 from ecgarchive.formats.text.decoding import encoding_of, line_blocks
 from ecgarchive.formats.text.layout import Layout, Role, looks_like_table, read_layout
 from ecgarchive.formats.text.rows import Rows
@@ -131,6 +131,7 @@ def _assemble(layout: Layout, rows: Rows, inputs: Inputs, name: str, warnings: l
                 gain=scale.gain,
                 baseline=scale.baseline,
                 lossy=title.tags.get("lossy", ""),
+                derived="derived" in title.tags,
             )
         )
         kept.append(series)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecgarchive.formats.decimals import Values
+from ecgarchive.formats.samples.decimals import Values
 
 
 class Spool:

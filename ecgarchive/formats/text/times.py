@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from ecgarchive.errors import FormatError
-from ecgarchive.formats.decimals import precision_of
+from ecgarchive.formats.samples.decimals import precision_of
 from ecgarchive.formats.text.spool import Series
 
 # In sampling periods. A row that is missing or doubled spreads the errors over a whole one.

@@ -15,7 +15,7 @@ _TIME_UNITS = {
 }
 TICKS_PER_S = {spelling: n for n, spellings in _TIME_UNITS.items() for spelling in spellings}
 
-_TAG = re.compile(r"\s*\[(rate|gain|baseline|lossy): ([^\]]*)\]", re.IGNORECASE)
+_TAG = re.compile(r"\s*\[(rate|gain|baseline|lossy|derived): ([^\]]*)\]", re.IGNORECASE)
 _BRACKETED = (re.compile(r"(.*)\((.*)\)"), re.compile(r"(.*)\[(.*)\]"))
 _SUFFIXED = re.compile(r"(.+?)(?: in |[ _/,-]+)([^ _/,-]{1,12})")
 _CLOCK_PATTERN = re.compile(r"[hms:. ]*m:ss[ms.]*", re.IGNORECASE)

@@ -11,6 +11,8 @@ NULL_NAME = "~"
 UNCALIBRATED_GAIN = 200.0
 LOSSY_COMMENT = "Signal {index} is not as recorded; lossy compression: {how}"
 LOSSY_PATTERN = re.compile(LOSSY_COMMENT.format(index=r"(\d{1,9})", how="(.+)"))
+DERIVED_COMMENT = "Signal {index} was derived from leads I and II, not recorded"
+DERIVED_PATTERN = re.compile(DERIVED_COMMENT.format(index=r"(\d{1,9})"))
 
 _MAX_BYTES = 2**24
 _GLANCE_BYTES = 2**16

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from ecgarchive.formats.stated import real_details
+
 _PATIENT = {
     "number": "Patient number",
     "name": "Patient name",
@@ -37,7 +39,7 @@ def from_comments(comments: Sequence[str]) -> dict[str, Any]:
             found["measurements"].append(measurement)
         else:
             found["comments"].append(comment)
-    return found
+    return found | {"patient": real_details(found["patient"])}
 
 
 def _measurement(text: str) -> dict[str, Any] | None:

@@ -9,12 +9,13 @@ from typing import Any
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Inputs, Opened, Region
-from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.leads import describe_channel
 from ecgarchive.formats.limits import check_lengths
+from ecgarchive.formats.rebuilding.frames import Frames
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.formats.wfdb.annotations import AnnotationFile
 from ecgarchive.formats.wfdb.header import (
+    DERIVED_PATTERN,
     LOSSY_PATTERN,
     UNCALIBRATED_GAIN,
     Header,
@@ -88,7 +89,7 @@ def open_record(path: Path, inputs: Inputs) -> Opened:
             warnings.append(f"{other.name} is not a whole annotation file; its marks are not read.")
         files[other] = None
     start_time, own = _start(top, warnings)
-    channels, comments = _with_lossy_notes([track.info for track in tracks], top.comments)
+    channels, comments = _with_marks([track.info for track in tracks], top.comments)
     for file in annotation_files:
         layout = file.layout
         if layout.nul_ended:
@@ -205,15 +206,17 @@ def _start(top: Header, warnings: list[str]) -> tuple[datetime | None, dict[str,
     return None, {} if clock is None else {"time_of_day": clock.isoformat()}
 
 
-def _with_lossy_notes(
+def _with_marks(
     channels: list[ChannelInfo], comments: Sequence[str]
 ) -> tuple[list[ChannelInfo], list[str]]:
-    """Data that we exported after lossy compression must not come back as pristine."""
+    """A lossy or derived lead that we exported must not come back as recorded."""
     others = []
     for comment in comments:
-        note = LOSSY_PATTERN.fullmatch(comment)
-        if note and (index := int(note[1])) < len(channels):
-            channels[index] = replace(channels[index], lossy=note[2])
+        lossy, derived = LOSSY_PATTERN.fullmatch(comment), DERIVED_PATTERN.fullmatch(comment)
+        if lossy and (index := int(lossy[1])) < len(channels):
+            channels[index] = replace(channels[index], lossy=lossy[2])
+        elif derived and (index := int(derived[1])) < len(channels):
+            channels[index] = replace(channels[index], derived=True)
         else:
             others.append(comment)
     return channels, others

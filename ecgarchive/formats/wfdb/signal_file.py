@@ -12,7 +12,7 @@ import numpy as np
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import read_at
-from ecgarchive.formats.packing import PACKINGS
+from ecgarchive.formats.samples.packing import PACKINGS
 from ecgarchive.formats.wfdb.header import Signal
 from ecgarchive.recording import Samples
 

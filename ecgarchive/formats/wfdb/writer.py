@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from ecgarchive.errors import EcgArchiveWarning, FormatError
-from ecgarchive.formats.frames import Frames
 from ecgarchive.formats.leads import normalise_label
+from ecgarchive.formats.rebuilding.frames import Frames
 from ecgarchive.formats.wfdb.annotations import (
     MAX_TEXT_BYTES,
     RESOLUTION_NOTE,
@@ -20,7 +20,7 @@ from ecgarchive.formats.wfdb.annotations import (
     stated_tick_rate,
 )
 from ecgarchive.formats.wfdb.baselines import FinerSteps, is_whole
-from ecgarchive.formats.wfdb.header import LOSSY_COMMENT, UNCALIBRATED_GAIN
+from ecgarchive.formats.wfdb.header import DERIVED_COMMENT, LOSSY_COMMENT, UNCALIBRATED_GAIN
 from ecgarchive.formats.wfdb.notes import as_comments
 from ecgarchive.formats.wfdb.signal_file import PACKING_OF_FORMAT, missing_value
 from ecgarchive.recording import Annotation, ChannelInfo
@@ -150,6 +150,8 @@ def _comments(source: Source) -> Iterator[str]:
             yield note
         if channel.lossy:
             yield LOSSY_COMMENT.format(index=index, how=channel.lossy)
+        if channel.derived:
+            yield DERIVED_COMMENT.format(index=index)
 
 
 def _annotator(mark: Annotation) -> str:

@@ -18,10 +18,10 @@ import zstandard
 
 from ecgarchive.errors import DamagedError, FormatError, VerificationError
 from ecgarchive.formats.base import Opened, Region, is_plain_name
-from ecgarchive.formats.frames import Frames
-from ecgarchive.formats.remainders import StoredStream, file_pieces, repieced, xor
+from ecgarchive.formats.rebuilding.frames import Frames
+from ecgarchive.formats.rebuilding.remainders import StoredStream, file_pieces, repieced, xor
+from ecgarchive.formats.rebuilding.text_regions import Base64Lines, DecimalLines
 from ecgarchive.formats.scp.coding import CodedLead
-from ecgarchive.formats.text_regions import Base64Lines, DecimalLines
 from ecgarchive.formats.wfdb.annotations import AnnotationLayout
 from ecgarchive.source import Source
 

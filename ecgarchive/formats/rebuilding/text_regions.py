@@ -10,8 +10,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ecgarchive.formats import xli
 from ecgarchive.formats.safe_xml import Content
+from ecgarchive.formats.samples import xli
 from ecgarchive.recording import Samples, Span
 from ecgarchive.source import Source
 

@@ -58,6 +58,8 @@ def _title(channel: ChannelInfo, with_rate: bool) -> str:
         title += f" [rate: {_number(channel.sampling_rate)}]"
     if _exact_decimals(channel) is None:
         title += f" [gain: {_number(channel.gain)}] [baseline: {_number(channel.baseline)}]"
+    if channel.derived:
+        title += " [derived: from I and II]"
     if channel.lossy:
         title += f" [lossy: {channel.lossy}]"
     title = " ".join(title.split())

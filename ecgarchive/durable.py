@@ -1,8 +1,9 @@
-"""The one way that a file reaches the disk: whole or not at all, synced, and private."""
+"""The one way that a file reaches the disk: whole or not at all, and synced."""
 
 import os
 import shutil
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,14 +11,23 @@ _COPY_BYTES = 2**20
 
 
 def write_new(path: Path, content: BinaryIO) -> None:
-    """Create `path`, so that it survives a power cut. An existing file raises FileExistsError."""
+    """Create a private file that survives a power cut. An existing one raises FileExistsError."""
     make_folder(path.parent)
     with tempfile.NamedTemporaryFile(dir=path.parent, prefix=".partial-") as partial:
         shutil.copyfileobj(content, partial, _COPY_BYTES)
         partial.flush()
-        os.fsync(partial.fileno())
+        _sync(Path(partial.name))
         os.link(partial.name, path)  # unlike a rename, a link never replaces a file
-    _sync_folder(path.parent)
+    _sync(path.parent)
+
+
+def move_into(folder: Path, files: Sequence[Path]) -> None:
+    """From the same file system, replacing files of those names. All are whole before any moves."""
+    for file in files:
+        _sync(file)
+    for file in files:
+        file.replace(folder / file.name)
+    _sync(folder)
 
 
 def make_folder(folder: Path) -> None:
@@ -25,11 +35,11 @@ def make_folder(folder: Path) -> None:
         make_folder(folder.parent)
     if not folder.is_dir():
         folder.mkdir(mode=0o700, exist_ok=True)
-        _sync_folder(folder.parent)
+        _sync(folder.parent)
 
 
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import read_at
-from ecgarchive.formats.packing import PACKINGS
+from ecgarchive.formats.samples.packing import PACKINGS
 from ecgarchive.recording import Annotation, Channel, ChannelInfo, Samples, Span, gaps_of
 
 _BATCH_BYTES = 2**22

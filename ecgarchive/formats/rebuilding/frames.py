@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ecgarchive.formats.packing import PACKINGS
+from ecgarchive.formats.samples.packing import PACKINGS
 from ecgarchive.recording import Span
 from ecgarchive.source import Source
 

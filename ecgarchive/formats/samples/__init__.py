@@ -1,0 +1,1 @@
+"""How files spell samples: packed, interleaved, compressed or in decimal."""
