@@ -52,7 +52,7 @@ def show(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
         "patient": recording.patient,
         "report": report.to_json(),
         "charts": [_chart(lead) for lead in altered],
-        "worst": sorted(blocks, key=lambda block: -block.peak_uv)[:_N_WORST],
+        "worst": sorted(blocks, key=lambda block: (-block.peak_uv, -block.rms_uv))[:_N_WORST],
         "may_view": access.has(user, access.Right.READ_SAMPLES),
     }
     return render(request, "web/report.html", context)
@@ -67,7 +67,7 @@ def _worst_blocks(lead: LeadReport) -> list[Block]:
             float(edges_s[n + 1]),
             *(float(table[name][n]) for name in ("peak_uv", "rms_uv", "prdn")),
         )
-        for n in np.argsort(-table["peak_uv"], kind="stable")[:_N_WORST]
+        for n in np.lexsort((-table["rms_uv"], -table["peak_uv"]))[:_N_WORST]
         if table["peak_uv"][n] > 0
     ]
 

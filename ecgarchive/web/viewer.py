@@ -20,6 +20,7 @@ _MAX_OTHERS = 100
 _FORMAT_NAMES = {"aecg": "HL7 aECG", "ecgz": "ecgarchive (.ecgz)"}
 _MEASUREMENT_NAMES = {
     "heart_rate": "Heart rate",
+    "MDC_ECG_TIME_PD_P": "P duration",
     "pr_interval": "PR",
     "qrs_duration": "QRS",
     "qt_interval": "QT",

@@ -78,6 +78,9 @@ export class Calipers {
     this.#points.forEach(([x, y], n) => Object.assign(this.handles[n].style, { left: px(x), top: px(y) }));
     const [width, height] = [x1 - x0, y1 - y0].map((mm) => px(Math.abs(mm)));
     Object.assign(this.span.style, { left: px(Math.min(x0, x1)), top: px(Math.min(y0, y1)), width, height });
+    const { offsetWidth } = this.output, { pxPerMm } = this.#page, above = Math.min(y0, y1) * pxPerMm - 50;
+    const left = Math.min(((x0 + x1) / 2) * pxPerMm - offsetWidth / 2, this.sheet.clientWidth - offsetWidth);
+    Object.assign(this.output.style, { left: `${Math.max(0, left)}px`, top: `${above < 0 ? Math.max(y0, y1) * pxPerMm + 26 : above}px` });
   }
 
   // The amplitude is on the scale of the row where the measurement starts.

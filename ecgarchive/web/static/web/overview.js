@@ -2,7 +2,7 @@
 
 import { get } from "./archive.js";
 
-const LEFT = 46, RATE = { top: 5, height: 58 }, AMPLITUDE = { top: 68, height: 20 }, HEIGHT = 104;
+const LEFT = 50, RATE = { top: 6, height: 54 }, AMPLITUDE = { top: 68, height: 20 };
 const TICKS_S = [10, 30, 60, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800];
 const MOMENTS = {
   fastest: ({ bpm }) => `Fastest ${Math.round(bpm)} /min`,
@@ -47,6 +47,7 @@ export class Overview {
     this.#summary = summary;
     const mean = summary.mean_bpm ? `mean ${Math.round(summary.mean_bpm)} /min` : "no beats found";
     this.root.querySelector(".legend").textContent = summary.heart_rate ? `Heart rate in ${summary.label}, ${mean}` : "No ECG lead, so no heart rate";
+    this.root.classList.toggle("timeline", !summary.heart_rate);
     if (summary.heart_rate) this.root.querySelector(".caveat").textContent = summary.statement;
     for (const [name, words] of Object.entries(MOMENTS)) {
       if (!summary[name]) continue;
@@ -59,8 +60,8 @@ export class Overview {
   }
 
   #draw() {
-    const { canvas, clock } = this, width = canvas.clientWidth, density = window.devicePixelRatio;
-    Object.assign(canvas, { width: width * density, height: HEIGHT * density });
+    const { canvas, clock } = this, width = canvas.clientWidth, height = canvas.clientHeight, density = window.devicePixelRatio;
+    Object.assign(canvas, { width: width * density, height: height * density });
     const context = canvas.getContext("2d"), across = (timeS) => LEFT + (timeS / clock.durationS) * (width - LEFT);
     context.scale(density, density);
     context.font = "10px Inter, system-ui, sans-serif";
@@ -69,14 +70,14 @@ export class Overview {
 
     const tickS = TICKS_S.find((stepS) => across(stepS) - LEFT > 70) ?? TICKS_S.at(-1);
     for (let timeS = (tickS - (clock.originS % tickS)) % tickS; timeS < clock.durationS; timeS += tickS) {
-      box("#e6eaee", Math.round(across(timeS)), 0, 1, HEIGHT - 12);
+      box("#e6eaee", Math.round(across(timeS)), 0, 1, height - 12);
       const words = clock.label(timeS, { seconds: tickS < 60 || !clock.known });
-      if (across(timeS) < width - 24) text(words, across(timeS), HEIGHT - 2, "center");
+      if (across(timeS) < width - 24) text(words, across(timeS), height - 2, "center");
     }
     if (this.#summary?.heart_rate) this.#drawTrends(across, box, text, width);
     const [from, to] = this.#shown.map(across), left = Math.min(from, width - 2);
-    box("rgba(214, 92, 22, .25)", left, 0, to - from, HEIGHT - 12);
-    box("#d65c16", left, 0, 2, HEIGHT - 12);
+    box("rgba(214, 92, 22, .25)", left, 0, to - from, height - 12);
+    box("#d65c16", left, 0, 2, height - 12);
   }
 
   #drawTrends(across, box, text, width) {

@@ -6,9 +6,9 @@ import { Clock } from "./clock.js";
 import { offerDownloads } from "./downloads.js";
 import { arrange, hasTwelveLeads, WIDTH_MM } from "./layouts.js";
 import { Overview } from "./overview.js";
-import { drawSheet, filterNames, markText } from "./sheet.js";
+import { drawSheet, filterNames, markText, plain } from "./sheet.js";
 
-const RESTING_S = 30, MAX_PX_PER_MM = 6, MIN_PX_PER_MM = 2.4, MAX_OPENING_CHANNELS = 15;
+const RESTING_S = 30, MAX_PX_PER_MM = 6, MIN_PX_PER_MM = 2.4, MAX_OPENING_CHANNELS = 15, MAX_LISTED = 3;
 const element = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
 
 export class Pane {
@@ -98,21 +98,18 @@ export class Pane {
 
   // The heading is left out, since its height changes with its words and a page's length must not.
   #roomPx() {
-    const stacked = this.root.parentElement.children.length > 1 && this.root.clientWidth > 0.6 * window.innerWidth;
-    return (window.innerHeight - 200 - (this.overview ? 150 : 0)) / (stacked ? 2 : 1);
+    const stacked = this.root.parentElement.children.length > 1 && this.part(".tracing").clientWidth > 0.6 * window.innerWidth;
+    return (window.innerHeight - 230 - (this.overview ? 165 : 0)) / (stacked ? 2 : 1);
   }
 
   #draw(segment, view) {
-    const { rows, clipped } = drawSheet(this.part(".paper"), segment, this.plan, view);
+    const rows = drawSheet(this.part(".paper"), segment, this.plan, view);
     this.calipers.reset({ rows, speed: view.speed, pxPerMm: view.pxPerMm });
     this.part(".paper").ariaLabel = `${segment.channels.map(({ label }) => label).join(", ")} at ${view.speed} mm/s and ${view.gain} mm/mV`;
-    this.#sayFidelity(segment);
+    this.#sayFidelity(segment, view.gain);
     this.#listAnnotations(segment);
-    const cautions = [
-      view.filters.length && `Display filters are on: ${filterNames(view.filters)}. They change the waves’ shapes.`,
-      clipped && `A trace runs off the paper${view.gain > 5 ? "; a lower gain shows more of it" : ""}.`,
-    ].filter(Boolean);
-    Object.assign(this.part(".cautions"), { hidden: !cautions.length, textContent: cautions.join(" ") });
+    this.part(".cautions").hidden = !view.filters.length;
+    this.part(".cautions").textContent = `Display filters are on: ${filterNames(view.filters)}. They change the waves’ shapes.`;
   }
 
   #sayWhere() {
@@ -127,10 +124,12 @@ export class Pane {
     this.overview?.mark(startS, stopS);
   }
 
-  #sayFidelity({ quality, channels }) {
+  #sayFidelity({ quality, channels }, gain) {
     // Rounded up, so that no error is understated.
     const worst = (name) => Math.ceil(10 * Math.max(...quality.leads.map((lead) => lead.worst_block[name] ?? 0)) - 1e-6) / 10;
-    const measured = ` Measured here, at worst: RMS error ${worst("rms_uv")} µV, largest error ${worst("peak_uv")} µV.`;
+    const where = channels.some(({ derived }) => derived) ? "here in the stored leads" : "here";
+    const peakMm = Math.ceil((worst("peak_uv") * gain) / 100 - 1e-6) / 10;
+    const measured = ` Measured ${where}: RMS error up to ${worst("rms_uv")} µV, largest error ${worst("peak_uv")} µV (${peakMm} mm on this paper).`;
     const tone = !quality.guaranteed || (quality.identical && channels.some(({ lossy }) => lossy)) ? "warning" : quality.identical ? "success" : "";
     this.part(".fidelity").className = `notice fidelity ${tone}`;
     this.part(".fidelity span").textContent = quality.statement + (quality.identical ? "" : measured);
@@ -144,16 +143,16 @@ export class Pane {
     this.part(".cautions").hidden = this.part(".annotations").hidden = true;
   }
 
-  // Marks with only a code, such as beats, are counted; those with words are listed.
+  // Marks that recur, such as beats, are counted; the others are listed with their times.
   #listAnnotations({ annotations, start_s }) {
-    const counts = new Map(), lines = [];
-    for (const mark of annotations) {
-      const timeS = start_s + mark.onset_s, words = markText(mark);
-      const when = this.isResting ? `${timeS.toFixed(2)} s` : this.clock.label(timeS);
-      if (mark.text) lines.push([when, words === mark.text ? words : `${words} ${mark.text}`]);
-      else counts.set(words, (counts.get(words) ?? 0) + 1);
-    }
-    lines.unshift(...[...counts].map(([code, n]) => [`${n} ×`, code]));
+    const named = (mark) => [...new Set([markText(mark), plain(mark.text)])].filter(Boolean).join(" ");
+    const when = (timeS) => (this.isResting ? `${timeS.toFixed(2)} s` : this.clock.label(timeS));
+    const counts = new Map();
+    for (const words of annotations.map(named)) counts.set(words, (counts.get(words) ?? 0) + 1);
+    const lines = [
+      ...[...counts].filter(([, n]) => n > MAX_LISTED).map(([words, n]) => [`${n} ×`, words]),
+      ...annotations.filter((mark) => counts.get(named(mark)) <= MAX_LISTED).map((mark) => [when(start_s + mark.onset_s), named(mark)]),
+    ];
     this.part(".annotations").hidden = !lines.length;
     this.part(".annotations dl").replaceChildren(...lines.flatMap(([term, words]) => [element("dt", term), element("dd", words)]));
   }

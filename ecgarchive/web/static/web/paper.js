@@ -6,6 +6,7 @@
 
 export const INK = "#10181f";
 const MINOR = "#f8e0de", MAJOR = "#eaa9a5", GROUND = "#fffdfc", GAP = "rgba(222, 227, 232, .88)";
+const SPARSE_MM = 2; // samples this far apart are each marked with a dot
 
 export class Paper {
   // `pxPerMm` is in CSS pixels; the canvas has one pixel for each of the screen's own.
@@ -19,15 +20,15 @@ export class Paper {
     this.context = canvas.getContext("2d");
     this.context.fillStyle = GROUND;
     this.context.fillRect(0, 0, canvas.width, canvas.height);
-    if (this.dots >= 2.5) this.#grid(1, MINOR);
-    this.#grid(5, MAJOR);
+    if (this.dots >= 2.5) this.#grid(1, MINOR, 1);
+    this.#grid(5, MAJOR, Math.max(1, Math.floor(density)));
   }
 
-  #grid(stepMm, colour) {
+  #grid(stepMm, colour, thickness) {
     const { context, canvas, dots } = this;
     context.fillStyle = colour;
-    for (let x = 0; x <= this.widthMm; x += stepMm) context.fillRect(Math.round(x * dots), 0, 1, canvas.height);
-    for (let y = 0; y <= this.heightMm; y += stepMm) context.fillRect(0, Math.round(y * dots), canvas.width, 1);
+    for (let x = 0; x <= this.widthMm; x += stepMm) context.fillRect(Math.round(x * dots), 0, thickness, canvas.height);
+    for (let y = 0; y <= this.heightMm; y += stepMm) context.fillRect(0, Math.round(y * dots), canvas.width, thickness);
   }
 
   // Every sample is drawn, so that no spike is lost. NaN is a missing sample, and lifts the pen.
@@ -44,6 +45,11 @@ export class Paper {
       context.lineTo(across, down);
     }
     this.#stroke(colour, widthPx);
+    if (stepMm < SPARSE_MM) return;
+    values.forEach((value, i) => {
+      const across = x + i * stepMm, down = y - value * mmPerUnit;
+      if (!Number.isNaN(value)) this.line([[across - 0.01, down], [across, down]], colour, 5);
+    });
   }
 
   // Greys out the stretches of `values` that are missing, between `top` and `top + heightMm`.

@@ -4,12 +4,15 @@ import { filtered } from "./filters.js";
 import { LEFT_MM, LINE_MM, WIDTH_MM } from "./layouts.js";
 import { INK, Paper } from "./paper.js";
 
-const NOTE = "#11617d", FAINT = "#566573", OTHER = "#3b5b8c", WARN = "#7d4e00";
-const BAND_MM = 5, MAX_MARGIN_MM = 30;
+const NOTE = "#11617d", FAINT = "#566573", OTHER = "#3b5b8c", WARN = "#7d4e00", SEAM = "#7fb0c4";
+const BAND_MM = 5, MAX_MARGIN_MM = 30, MAX_WORDED_MARKS = 20;
 
-export const markText = ({ code, text }) => (code === "+" || code === '"' ? text || code : code || text) ?? "";
+// MDC_ECG_WAVC_PWAVE reads better as PWAVE.
+export const plain = (words) => (words ?? "").replace(/\bMDC_ECG_(?:WAVC_|RHY_)?(\w+)/g, (_, term) => term.replaceAll("_", " "));
+// In WFDB, + and " only say that the text is a rhythm or a comment.
+export const markText = ({ code, text }) => plain(code === "+" || code === '"' ? text || code : code || text);
 
-// Gives the rows as placed, each cell with its scale, and whether a trace ran off the paper.
+// Gives the rows as placed, each cell with its scale.
 export function drawSheet(canvas, segment, plan, { startS, speed, gain, filters, pxPerMm, clock, steady, highlight }) {
   const channels = segment.channels.map((each) => ({
     ...each,
@@ -41,7 +44,8 @@ export function drawSheet(canvas, segment, plan, { startS, speed, gain, filters,
   const filterNote = filters.length ? `Filtered: ${filterNames(filters)}` : "No display filter";
   paper.text(filterNote, WIDTH_MM - 1, heightMm - 1.3, { colour: filters.length ? WARN : FAINT, align: "right", sizePx: 11 });
   const clipped = rows.some(({ y, cells }) => cells.some((cell) => y - cell.aboveMm < 0 || y + cell.belowMm > heightMm));
-  return { rows, clipped };
+  if (clipped) paper.text("A trace runs off the paper", WIDTH_MM * 0.55, heightMm - 1.3, { colour: WARN, align: "center", weight: 700, sizePx: 11 });
+  return rows;
 }
 
 export const filterNames = (filters) => filters.map(({ kind, hz }) => `${hz} Hz ${kind}`).join(", ");
@@ -63,7 +67,7 @@ function fill(cell, channel, startS, gain, heightMm) {
 function place(rows, steady) {
   const margin = (row, side, roomMm) => {
     const overMm = Math.max(...row.cells.map((cell) => cell[side])) - roomMm;
-    return steady ? 0 : Math.min(MAX_MARGIN_MM, Math.max(0, 5 * Math.ceil(overMm / 5)));
+    return steady ? (side === "aboveMm" ? 5 : 0) : Math.min(MAX_MARGIN_MM, Math.max(0, 5 * Math.ceil(overMm / 5)));
   };
   const aboveMm = (row) => 5 * Math.ceil(row.heightMm / 10);
   let top = margin(rows[0], "aboveMm", aboveMm(rows[0]) + BAND_MM);
@@ -79,31 +83,34 @@ function place(rows, steady) {
 function drawCell(paper, row, { channel, values, x, lagS, level, mmPerUnit, low, high, empty }, speed) {
   const y = row.y + level * mmPerUnit, colour = channel.calibrated ? INK : OTHER;
   paper.trace(values, channel.sampling_rate, { x: x + lagS * speed, y, mmPerS: speed, mmPerUnit, colour });
-  if (x > LEFT_MM) for (const side of [-1, 1]) paper.line([[x, row.y + 2 * side], [x, row.y + 5 * side]]);
+  if (x > LEFT_MM) for (const side of [-1, 1]) paper.line([[x, row.y + 2 * side], [x, row.y + 5 * side]], SEAM, 2);
   const labelY = Math.max(row.top + 4, row.y - 11);
   const widthMm = paper.text(channel.label + (channel.derived ? "*" : ""), x + 1, labelY, { colour, weight: 700 });
   if (channel.calibrated || empty) return;
-  const range = [low, high].map((value) => Number(value.toPrecision(3))).join(" to ");
+  const range = [...new Set([low, high].map((value) => Number(value.toPrecision(3))))].join(" to ");
   paper.text(`own scale: ${range} ${channel.unit || "(unit unknown)"}`, x + widthMm + 3, labelY, { colour, sizePx: 11 });
 }
 
-// A mark that has no room for its words keeps its tick; the list beside the paper has them all.
+// Words that would crowd each other leave only their ticks; the list beside the paper has them.
 function drawMarks(paper, marks, y) {
+  const shown = marks.filter(({ x }) => x >= LEFT_MM && x < LEFT_MM + LINE_MM);
+  const worded = shown.filter((mark) => markText(mark).length > 1);
+  for (const mark of shown) {
+    const words = markText(mark), colour = words === "N" ? FAINT : NOTE;
+    paper.line([[mark.x, y + 0.6], [mark.x, y + 1.8]], colour, 1);
+    if (words.length === 1) paper.text(words, mark.x, y, { colour, weight: words === "N" ? 400 : 700, sizePx: 11, align: "center" });
+  }
+  if (worded.length > MAX_WORDED_MARKS) return;
   let freeFrom = 0;
-  for (const mark of marks.filter(({ x }) => x >= LEFT_MM && x < LEFT_MM + LINE_MM)) {
-    const words = markText(mark), isBeat = words.length === 1;
-    const style = { colour: words === "N" ? FAINT : NOTE, weight: words === "N" ? 400 : 700, sizePx: 11 };
-    paper.line([[mark.x, y + 0.6], [mark.x, y + 1.8]], style.colour, 1);
-    if (isBeat) paper.text(words, mark.x, y, { ...style, align: "center" });
-    else if (mark.x >= freeFrom) {
-      const short = words.length > 24 ? `${words.slice(0, 23)}…` : words;
-      freeFrom = mark.x + 2 + paper.text(short, mark.x + 0.7, y + 11 / paper.pxPerMm, { ...style, weight: 500, sizePx: 10 });
-    }
+  for (const mark of worded) {
+    if (mark.x < freeFrom) continue;
+    const words = markText(mark), short = words.length > 24 ? `${words.slice(0, 23)}…` : words;
+    freeFrom = mark.x + 2 + paper.text(short, mark.x + 0.7, y + 12 / paper.pxPerMm, { colour: NOTE, sizePx: 10 });
   }
 }
 
 function shade({ context, dots }, row, from, to) {
   const left = Math.max(LEFT_MM, from), right = Math.min(WIDTH_MM, to);
-  context.fillStyle = "rgba(43, 143, 179, .12)";
+  context.fillStyle = "rgba(255, 205, 40, .2)";
   if (left < right) context.fillRect(left * dots, row.top * dots, (right - left) * dots, row.heightMm * dots);
 }

@@ -71,7 +71,9 @@ document.addEventListener("keydown", (event) => {
     return menu.firstElementChild.focus();
   }
   const taken = event.defaultPrevented || event.altKey || event.ctrlKey || event.metaKey;
-  if (taken || !(event.key in KEYS) || event.target.matches("select, input:not([type=checkbox])")) return;
+  // A list that was just used keeps the focus, and paging on must not change the gain.
+  const typing = event.target.matches(event.key.startsWith("Arrow") ? ".go input" : ".go input, select");
+  if (taken || typing || !(event.key in KEYS)) return;
   event.preventDefault();
   KEYS[event.key](event);
 });
@@ -93,6 +95,12 @@ window.addEventListener("resize", () => {
   clearTimeout(resizeTimer);
   resizeTimer = setTimeout(showAll, 100);
 });
+// Papers side by side stay level, however long the statement above each is.
+const statements = panes.map((pane) => pane.part(".fidelity span"));
+const level = new ResizeObserver(() => {
+  document.body.style.setProperty("--statement", `${Math.max(...statements.map((each) => each.offsetHeight))}px`);
+});
+if (panes[1]) statements.forEach((each) => level.observe(each));
 form.addEventListener("change", showAll);
 calipersButton.addEventListener("click", toggleCalipers);
 open(new URLSearchParams(location.search));
