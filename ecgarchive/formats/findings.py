@@ -14,6 +14,16 @@ MEASUREMENT_UNITS = {
     **dict.fromkeys(("pr_interval", "qrs_duration", "qt_interval", "qtc_interval"), "ms"),
     **dict.fromkeys(("p_axis", "qrs_axis", "t_axis"), "deg"),
 }
+MEASUREMENT_TITLES = {
+    "heart_rate": "Rate",
+    "pr_interval": "PR",
+    "qrs_duration": "QRS",
+    "qt_interval": "QT",
+    "qtc_interval": "QTc",
+    "p_axis": "P axis",
+    "qrs_axis": "QRS axis",
+    "t_axis": "T axis",
+}
 
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "o": "O", "other": "O"}
 _FACTORS = {("s", "ms"): 1000, ("bpm", "/min"): 1, ("{H.B.}/min", "/min"): 1, ("1/min", "/min"): 1}

@@ -16,6 +16,9 @@ _SHAPE_S = 0.12  # on either side of the R peak
 _SHAPE_POINTS = 25
 _NEIGHBOURS = 4  # on either side, so that bigeminy and trigeminy find their like
 _ALIKE = 0.9  # correlation
+_FAINT = 0.25  # of the median slope of the beats
+_FAINT_IN_A_ROW = 3
+_SLOPE_S = 0.02
 _PROBES, _PROBE_S, _PROBE_SAMPLES = 24, 15, 2**18
 _MOST_LEADS = 16
 
@@ -49,7 +52,28 @@ def find_beats(lead: Channel) -> Beats:
             near_gap[max(start - reach, 0) : stop + reach] = True
     places = detect_beats(samples, rate, lead.step_uv)
     places = places[~near_gap[places]]
+    places = places[~_p_waves(samples, places, rate)]
     return Beats(places, _likeness(samples, places, rate), unseen)
+
+
+def _p_waves(samples: NDArray[np.int32], places: Places, rate: float) -> NDArray[np.bool_]:
+    """When the ventricles stand still, the detector soon settles for a run of faint waves."""
+    found, steepest = np.zeros(len(places), bool), _steepest(samples, places, rate)
+    for start, stop in gaps_of(steepest < _FAINT * np.median(steepest)) if len(places) else ():
+        found[start:stop] = stop - start >= _FAINT_IN_A_ROW
+    return found
+
+
+def _lag(rate: float) -> int:
+    return max(1, round(rate * _SLOPE_S))
+
+
+def _steepest(samples: NDArray[np.int32], places: Places, rate: float) -> NDArray[np.int64]:
+    """The largest change in _SLOPE_S around each beat."""
+    lag = _lag(rate)
+    at = places[:, None] + np.arange(-3 * lag, 3 * lag + 1)
+    around = samples[at.clip(0, len(samples) - 1)].astype(np.int64)
+    return np.abs(around[:, lag:] - around[:, :-lag]).max(axis=1)
 
 
 def _likeness(samples: NDArray[np.int32], places: Places, rate: float) -> NDArray[np.float64]:
@@ -105,10 +129,9 @@ def _clarity(lead: Channel) -> float:
     beats = find_beats(lead)
     if len(beats.places) < 2:
         return 0.0
-    lag = max(1, round(lead.sampling_rate * 0.02))
+    lag = _lag(lead.sampling_rate)
     samples = np.where(beats.unseen, np.nan, lead.samples)
     slopes = np.nan_to_num(np.abs(samples[lag:] - samples[:-lag]))
-    around = beats.places[:, None] + np.arange(-3 * lag, 2 * lag + 1)
-    steepest = slopes[around.clip(0, len(slopes) - 1)].max(axis=1)
+    steepest = _steepest(lead.samples, beats.places, lead.sampling_rate)
     contrast = np.quantile(steepest, 0.1) / (np.quantile(slopes, 0.75) + 1)
     return float(contrast * (beats.believed.mean() * (1 - beats.unseen.mean())) ** 2)

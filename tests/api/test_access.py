@@ -15,6 +15,7 @@ ROUTES = {
     "POST recordings/{id}/release/": (403, 403, 403, 400, 403, 403, 400),
     "POST recordings/{id}/move/": (403, 403, 403, 400, 403, 403, 400),
     "GET recordings/{id}/segment/": (403, 403, 200, 403, 403, 404, 403),
+    "GET recordings/{id}/summary/": (403, 403, 200, 403, 403, 404, 403),
     "GET recordings/{id}/original/": (403, 403, 200, 403, 403, 404, 403),
     "GET recordings/{id}/export/": (403, 403, 200, 403, 403, 404, 403),
     "GET recordings/{id}/compare/": (403, 403, 200, 403, 403, 404, 403),

@@ -70,6 +70,14 @@ def test_no_interval_spans_a_gap_or_a_dead_lead(is_marked):
     assert (found.amplitude.low[60] is None) == is_marked
 
 
+@pytest.mark.parametrize("pause_s", [4, 10.4, 30.4])
+def test_p_waves_do_not_hide_a_ventricular_standstill(pause_s):
+    lead = pulses([0.8] * 50 + [pause_s] + [0.8] * 50)
+    phase_s = (np.arange(len(lead.samples)) / RATE - 0.44) % 0.8 - 0.4
+    lead.samples[:] += (30 * np.exp(-0.5 * (phase_s / 0.022) ** 2)).astype(np.int32)
+    assert overview(lead).longest_rr.duration_s == pytest.approx(pause_s, abs=0.02)
+
+
 def test_noise_is_not_the_fastest_rate_nor_the_clearest_lead():
     lead = pulses([1] * 200)
     burst = np.convolve(np.random.default_rng(2).normal(0, 60, 20 * RATE), np.ones(5), "same")

@@ -5,22 +5,17 @@ from datetime import timedelta
 
 import numpy as np
 
-from ecgarchive.formats.findings import measurements_in, patient_in, statements_in
+from ecgarchive.formats.findings import (
+    MEASUREMENT_TITLES,
+    measurements_in,
+    patient_in,
+    statements_in,
+)
 from ecgarchive.formats.pdf.layout import Paper
 from ecgarchive.formats.stated import readable_name
 from ecgarchive.quality.report import QualityReport
 from ecgarchive.source import Source
 
-_MEASUREMENTS = {
-    "heart_rate": "Rate",
-    "pr_interval": "PR",
-    "qrs_duration": "QRS",
-    "qt_interval": "QT",
-    "qtc_interval": "QTc",
-    "p_axis": "P axis",
-    "qrs_axis": "QRS axis",
-    "t_axis": "T axis",
-}
 _SEXES = {"M": "male", "F": "female", "O": "other sex"}
 
 
@@ -33,9 +28,9 @@ def details(source: Source, start_s: float) -> list[str]:
     born = born and f"born {born[:4]}-{born[4:6]}-{born[6:]}"
     began = source.start_time and source.start_time - timedelta(seconds=start_s)
     measured = [
-        f"{_MEASUREMENTS[key]} {value:g}{'°' if unit == 'deg' else ' ' + unit}"
+        f"{MEASUREMENT_TITLES[key]} {value:g}{'°' if unit == 'deg' else ' ' + unit}"
         for key, value, unit in measurements_in(source.metadata)
-        if key in _MEASUREMENTS
+        if key in MEASUREMENT_TITLES
     ]
     lines = (
         " · ".join(filter(None, (number and f"Record number {number}", born, _SEXES.get(sex)))),

@@ -20,6 +20,7 @@ _TWELVE = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", 
 _ROWS = {"3x4": 3, "6x2": 6, "12x1": 12}
 _MOST_STRIPS = 16
 _STRIP_MV = 3.5
+_ABOVE_PULSE_MM = 4
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Band(NamedTuple):
 
 class Layout:
     def __init__(self, source: Source, paper: Paper) -> None:
-        self._rows = _rows(source, paper.layout)
+        self._rows, self._gain = _rows(source, paper.layout), paper.gain
         self.band_s = TRACE_MM / paper.speed
         self._n_bands = max(1, math.ceil(duration_s(source) / self.band_s - 1e-9))
         fit = int(HEIGHT_MM / (_STRIP_MV * paper.gain)) // len(self._rows)
@@ -86,9 +87,11 @@ class Layout:
         ]
 
     def _band(self, start_s: float, top_mm: float, height_mm: float) -> Band:
-        row_mm, cells = height_mm / (len(self._rows) + 0.4), []
+        n_rows, cells = len(self._rows), []
+        head_mm = max(0.85 * height_mm / (n_rows + 0.4), self._gain + _ABOVE_PULSE_MM)
+        row_mm = (height_mm - head_mm) / (n_rows - 0.45)
         for number, row in enumerate(self._rows):
-            y_mm, cell_s = round(top_mm - (number + 0.85) * row_mm), self.band_s / len(row)
+            y_mm, cell_s = round(top_mm - head_mm - number * row_mm), self.band_s / len(row)
             for column, channel in enumerate(row):
                 from_s, x_mm = start_s + column * cell_s, PULSE_MM + column * TRACE_MM / len(row)
                 cells.append(Cell(channel, from_s, from_s + cell_s, x_mm, y_mm))
