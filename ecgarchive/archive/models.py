@@ -14,6 +14,15 @@ class Site(models.Model):
 
     name = models.CharField(max_length=100, unique=True)
 
+    # Its policy: see `archive.policy`.
+    allowed_codecs = models.JSONField(default=list)  # empty allows all
+    loosest_target = models.TextField(blank=True)
+    lossless_copy_days = models.PositiveIntegerField(default=0)
+    ageing_after_days = models.PositiveIntegerField(null=True)  # null: no ageing
+    ageing_codec = models.CharField(max_length=40, default="beat")
+    ageing_target = models.TextField(blank=True)
+    deletion_grace_days = models.PositiveIntegerField(default=30)
+
     def __str__(self) -> str:
         return self.name
 
@@ -31,11 +40,22 @@ class User(AbstractBaseUser):
     role = models.CharField(max_length=16, choices=Role)
     sites = models.ManyToManyField(Site, related_name="users")
     is_active = models.BooleanField(default=True)
+    oidc_issuer = models.CharField(max_length=255, blank=True)  # with the subject, who may sign on
+    oidc_subject = models.CharField(max_length=255, blank=True)
     created_at = models.DateTimeField(default=timezone.now)
 
     objects = BaseUserManager["User"]()
 
     USERNAME_FIELD = "username"
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["oidc_issuer", "oidc_subject"],
+                condition=~models.Q(oidc_subject=""),
+                name="one_user_for_a_subject",
+            )
+        ]
 
 
 class Token(models.Model):
@@ -44,10 +64,26 @@ class Token(models.Model):
     user = models.ForeignKey(User, models.CASCADE, related_name="tokens")
     sha256 = models.CharField(max_length=64, unique=True)
     created_at = models.DateTimeField(default=timezone.now)
+    expires_at = models.DateTimeField(null=True)
     revoked_at = models.DateTimeField(null=True)
 
     def __str__(self) -> str:
         return f"token {self.pk}"
+
+    @property
+    def has_expired(self) -> bool:
+        return self.expires_at is not None and self.expires_at <= timezone.now()
+
+
+class LoginAttempt(models.Model):
+    """A recent try at a password that failed, or is being checked; see `archive.logins`."""
+
+    name_digest = models.CharField(max_length=64)  # people type passwords into the name field
+    address = models.CharField(max_length=64)
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    def __str__(self) -> str:
+        return f"login attempt {self.pk}"
 
 
 class Sex(models.TextChoices):
@@ -86,15 +122,53 @@ class Patient(models.Model):
 
 
 class Blob(models.Model):
-    """An object in the blob store that is kept for good. It never changes."""
+    """An object in the blob store. It never changes."""
 
     key = models.CharField(max_length=200, unique=True)
     n_bytes = models.BigIntegerField()
     sha256 = models.CharField(max_length=64)
-    verified_at = models.DateTimeField(default=timezone.now)
+    checked_at = models.DateTimeField(default=timezone.now, db_index=True)
+    fault = models.TextField(blank=True)  # what that check found; empty if it is sound
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["checked_at"], condition=~models.Q(fault=""), name="faulty_blobs")
+        ]
 
     def __str__(self) -> str:
         return self.key
+
+
+class Discard(models.Model):
+    """An object whose rows are gone, and which is still to be removed from the store."""
+
+    key = models.CharField(max_length=200)
+    patient_id = models.UUIDField(null=True)  # of a model: that patient's running jobs may read it
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Orphan(models.Model):
+    """An object that no row referred to at the last look; see `archive.orphans`."""
+
+    key = models.TextField(unique=True)
+    n_bytes = models.BigIntegerField()
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class Lease(models.Model):
+    """A periodic chore or a backup, which one process holds; see `archive.leases`."""
+
+    name = models.CharField(max_length=64, primary_key=True)
+    holder = models.UUIDField(null=True)
+    until = models.DateTimeField()
+    position = models.BigIntegerField(default=0)  # where the next holder goes on
+
+    def __str__(self) -> str:
+        return self.name
 
 
 class Status(models.TextChoices):
@@ -141,11 +215,20 @@ class Recording(models.Model):
     original_bytes = models.BigIntegerField()
     blob = models.OneToOneField(Blob, models.PROTECT, null=True, related_name="recording")
     model_bytes = models.BigIntegerField(default=0)  # of the patient models first stored for it
+    lossless_copy = models.OneToOneField(Blob, models.PROTECT, null=True, related_name="copy_of")
+    lossless_copy_until = models.DateTimeField(null=True, db_index=True)
+    aged_at = models.DateTimeField(null=True)  # when a lossy blob replaced its lossless one
+
+    legal_hold = models.BooleanField(default=False)
+    deleted_at = models.DateTimeField(null=True)
+    erase_at = models.DateTimeField(null=True, db_index=True)  # until then, deletion can be undone
 
     class Meta:
         constraints = [
             models.UniqueConstraint(
-                fields=["fingerprint", "site", "sent_for"], name="one_recording"
+                fields=["fingerprint", "site", "sent_for"],
+                condition=models.Q(deleted_at=None),
+                name="one_recording",
             ),
             models.CheckConstraint(
                 condition=models.Q(status="held", patient=None)
@@ -167,7 +250,18 @@ class Recording(models.Model):
     @property
     def stored_bytes(self) -> int | None:
         """What storing it added to the blob store, so that recordings add up to the store."""
-        return self.blob.n_bytes + self.model_bytes if self.blob else None
+        if self.blob is None:
+            return None
+        copy_bytes = self.lossless_copy.n_bytes if self.lossless_copy else 0
+        return self.blob.n_bytes + self.model_bytes + copy_bytes
+
+    @property
+    def exact_blob(self) -> Blob | None:
+        """The blob that gives the uploaded files back, if there is one."""
+        if self.lossless:
+            return self.blob
+        until = self.lossless_copy_until
+        return self.lossless_copy if until and (self.legal_hold or until > timezone.now()) else None
 
 
 class PatientModel(models.Model):
@@ -225,6 +319,8 @@ class UploadedFile(models.Model):
     sha256 = models.CharField(max_length=64)
     key = models.CharField(max_length=200)
     kept = models.BooleanField(default=True)
+    checked_at = models.DateTimeField(default=timezone.now)
+    fault = models.TextField(blank=True)  # as for a Blob
 
     class Meta:
         ordering = ["id"]
@@ -253,6 +349,7 @@ class Job(models.Model):
 
     class Kind(models.TextChoices):
         COMPRESS = "compress"
+        AGE = "age"
 
     class State(models.TextChoices):
         WAITING = "waiting"
@@ -264,6 +361,7 @@ class Job(models.Model):
     kind = models.CharField(max_length=16, choices=Kind, default=Kind.COMPRESS)
     state = models.CharField(max_length=16, choices=State, default=State.WAITING)
     attempts = models.PositiveIntegerField(default=0)
+    error = models.TextField(blank=True)  # why the last attempt ended
     claim = models.UUIDField(null=True)  # new for each attempt; only its holder may write
     due_at = models.DateTimeField()  # waiting: when to nudge again; running: the lease's end
     created_at = models.DateTimeField(default=timezone.now)
@@ -294,12 +392,28 @@ class AuditEvent(models.Model):
         MOVE = "move"
         CORRECT_PATIENT = "correct_patient"
         MERGE_PATIENTS = "merge_patients"
+        CHANGE_POLICY = "change_policy"
+        AGE = "age"
+        DROP_LOSSLESS_COPY = "drop_lossless_copy"
+        PLACE_LEGAL_HOLD = "place_legal_hold"
+        LIFT_LEGAL_HOLD = "lift_legal_hold"
+        DELETE = "delete"
+        UNDELETE = "undelete"
+        ERASE = "erase"
+        BACK_UP = "back_up"
+        RESTORE = "restore"
         ADD_USER = "add_user"
         CHANGE_USER = "change_user"
         RESET_PASSWORD = "reset_password"
         ISSUE_TOKEN = "issue_token"
         REVOKE_TOKEN = "revoke_token"
         REVOKE_USER = "revoke_user"
+        LINK_USER = "link_user"
+        LOGIN = "login"
+        FAILED_LOGIN = "failed_login"
+        VIEW = "view"
+        READ_AUDIT = "read_audit"
+        REFUSAL = "refusal"
 
     at = models.DateTimeField(default=timezone.now)
     user = models.ForeignKey(User, models.PROTECT, null=True, related_name="+")
