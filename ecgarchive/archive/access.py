@@ -18,6 +18,7 @@ class Right(Enum):
     OVERSEE = "see savings and the audit log"
     CORRECT = "correct patients or decide whose a recording is"
     MANAGE_USERS = "manage users"
+    KEEP = "set policy, verify, or delete recordings"
 
 
 ROLES_WITH = {
@@ -29,6 +30,7 @@ ROLES_WITH = {
     Right.OVERSEE: (Role.ADMIN,),
     Right.CORRECT: (Role.ADMIN,),
     Right.MANAGE_USERS: (Role.ADMIN,),
+    Right.KEEP: (Role.ADMIN,),
 }
 
 
@@ -46,7 +48,7 @@ def require(user: User, right: Right) -> None:
 
 def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recording]:
     require(user, right)
-    visible = Recording.objects.filter(site__users=user)
+    visible = Recording.objects.filter(site__users=user, deleted_at=None)
     if user.role == Role.UPLOADER:
         return visible.filter(uploaders=user)
     if user.role == Role.PHYSICIAN:
@@ -54,9 +56,15 @@ def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recordin
     return visible
 
 
+def recordings_with_deleted(user: User, right: Right = Right.OVERSEE) -> QuerySet[Recording]:
+    """For admins: a deleted recording takes room, and can come back, until it is erased."""
+    require(user, right)
+    return Recording.objects.filter(site__users=user)
+
+
 def recording(user: User, recording_id: UUID, right: Right = Right.SEE_STATUS) -> Recording:
     try:
-        visible = recordings(user, right).select_related("site", "patient", "blob")
+        visible = recordings(user, right).select_related("site", "patient", "blob", "lossless_copy")
         return visible.get(pk=recording_id)
     except Recording.DoesNotExist:
         raise NotFoundError("You have no recording with this id.") from None
