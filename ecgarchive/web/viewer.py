@@ -12,23 +12,14 @@ from ecgarchive.archive import access, findings, reading
 from ecgarchive.archive.errors import NotFoundError
 from ecgarchive.archive.models import Recording, Status, User
 from ecgarchive.formats import FORMATS
+from ecgarchive.formats.findings import MEASUREMENT_TITLES
 from ecgarchive.web.pages import page
 from ecgarchive.web.patients import newest_first
 
 _OPENING = reading.Selection(length_s=10, derived=True)
 _MAX_OTHERS = 100
 _FORMAT_NAMES = {"aecg": "HL7 aECG", "ecgz": "ecgarchive (.ecgz)"}
-_MEASUREMENT_NAMES = {
-    "heart_rate": "Heart rate",
-    "MDC_ECG_TIME_PD_P": "P duration",
-    "pr_interval": "PR",
-    "qrs_duration": "QRS",
-    "qt_interval": "QT",
-    "qtc_interval": "QTc",
-    "p_axis": "P axis",
-    "qrs_axis": "QRS axis",
-    "t_axis": "T axis",
-}
+_MEASUREMENT_NAMES = MEASUREMENT_TITLES | {"MDC_ECG_TIME_PD_P": "P duration"}
 
 
 @dataclass(frozen=True)
