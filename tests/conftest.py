@@ -28,3 +28,12 @@ def hospital(db, settings, tmp_path, monkeypatch):
     from tests.hospital import Hospital
 
     return Hospital(settings, tmp_path, monkeypatch)
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    """Shared by all tests. One that kills its server starts its own `tests.s3.S3Server`."""
+    from tests.s3 import S3Server
+
+    with S3Server(tmp_path_factory.mktemp("s3")) as server:
+        yield server

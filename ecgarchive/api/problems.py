@@ -14,6 +14,7 @@ from rest_framework import exceptions
 from rest_framework.views import exception_handler
 
 from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
+from ecgarchive.archive.store import StoreUnavailableError
 from ecgarchive.errors import DamagedError, EcgArchiveError
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,9 @@ def handle(error: Exception, context: Mapping[str, Any]) -> HttpResponse | None:
     if isinstance(error, OperationalError):
         log.error("The database is unavailable.", exc_info=error)
         return problem(503, "The database is unavailable; try again shortly.")
+    if isinstance(error, StoreUnavailableError):
+        log.error("The blob store is unavailable.", exc_info=error)
+        return problem(503, "The blob store is unavailable; try again shortly.")
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         log.error("The disk is full.", exc_info=error)
         return problem(507, "The archive's disk is full. Keep the files and send them again later.")

@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import BinaryIO, NamedTuple, Protocol
 
 from django.conf import settings
 from django.utils.module_loading import import_string
@@ -13,6 +15,16 @@ from ecgarchive.durable import write_new
 from ecgarchive.errors import DamagedError
 
 _PIECE_BYTES = 2**20
+
+
+class StoreUnavailableError(OSError):
+    """The store does not answer, or refuses us. It says nothing of the objects."""
+
+
+class Listed(NamedTuple):
+    key: str
+    n_bytes: int
+    modified_at: datetime
 
 
 class BlobStore(Protocol):
@@ -25,12 +37,19 @@ class BlobStore(Protocol):
     def delete(self, key: str) -> None:
         """Remove an object, if it is there."""
 
+    def list(self, prefix: str = "") -> Iterator[Listed]:
+        """The objects whose keys begin so, in no set order. A folder lists partial files too."""
+
     def check(self) -> None:
         """Raise OSError unless the store can take objects."""
 
 
 def blob_store() -> BlobStore:
     return import_string(settings.BLOB_STORE["BACKEND"])(**settings.BLOB_STORE["OPTIONS"])
+
+
+def missing(key: str) -> DamagedError:
+    return DamagedError(f"{key} is missing from the blob store; restore it from a backup.")
 
 
 @dataclass(frozen=True)
@@ -46,12 +65,20 @@ class FolderStore:
                 file.seek(offset)
                 return file.read(length)
         except FileNotFoundError as error:
-            raise DamagedError(
-                f"{key} is missing from the blob store; restore it from a backup."
-            ) from error
+            raise missing(key) from error
 
     def delete(self, key: str) -> None:
         (self.root / key).unlink(missing_ok=True)
+
+    def list(self, prefix: str = "") -> Iterator[Listed]:
+        for folder, _, names in os.walk(self.root / prefix.rpartition("/")[0]):
+            for path in (Path(folder, name) for name in names):
+                if (key := path.relative_to(self.root).as_posix()).startswith(prefix):
+                    with suppress(FileNotFoundError):
+                        found = path.stat()
+                        yield Listed(
+                            key, found.st_size, datetime.fromtimestamp(found.st_mtime, UTC)
+                        )
 
     def check(self) -> None:
         if not os.access(self.root, os.W_OK):

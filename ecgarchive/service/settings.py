@@ -41,15 +41,27 @@ def _database() -> dict[str, Any]:
     )
 
 
+def _blob_store() -> dict[str, Any]:
+    names = ("bucket", "prefix", "endpoint_url", "region", "access_key_id", "secret_access_key")
+    s3 = {name: text for name in names if (text := os.environ.get(f"ECGARCHIVE_S3_{name.upper()}"))}
+    if not s3:
+        return {"BACKEND": "ecgarchive.archive.store.FolderStore", "OPTIONS": {"root": HOME.blobs}}
+    needed = ["bucket"]
+    if os.environ.get("ECGARCHIVE_S3_USE_AWS_ROLE") != "1":
+        needed += ["access_key_id", "secret_access_key"]
+    if unset := [f"ECGARCHIVE_S3_{name.upper()}" for name in needed if name not in s3]:
+        raise SetupError(f"An S3 store also needs {' and '.join(unset)}.")
+    if not s3.get("endpoint_url", "https://").startswith(("http://", "https://")):
+        raise SetupError("ECGARCHIVE_S3_ENDPOINT_URL must look like https://host:9000.")
+    return {"BACKEND": "ecgarchive.archive.s3.S3Store", "OPTIONS": s3}
+
+
 HOME = Home.find()
 REDIS_URL = os.environ.get("REDIS_URL", "")
 REDIS_PREFIX = os.environ.get("ECGARCHIVE_REDIS_PREFIX", "ecgarchive:")
 if REDIS_URL and not REDIS_URL.startswith(("redis://", "rediss://")):
     raise SetupError("REDIS_URL must look like redis://host:6379/0. Leave it unset for no Redis.")
-BLOB_STORE: dict[str, Any] = {
-    "BACKEND": "ecgarchive.archive.store.FolderStore",
-    "OPTIONS": {"root": HOME.blobs},
-}
+BLOB_STORE = _blob_store()
 WEB_PROCESSES = _count("ECGARCHIVE_WEB_PROCESSES", 2)
 WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", min(4, os.cpu_count() or 1))
 JOB_LEASE_S = _count("ECGARCHIVE_JOB_LEASE_S", 30)
