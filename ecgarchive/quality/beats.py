@@ -13,6 +13,7 @@ from ecgarchive.recording import Samples
 QRS_HALF_S = 0.06
 SAME_BEAT_S = 0.15
 MOVED_S = 0.01
+_UNLIKE = 0.5  # of a QRS, how much must differ for it to be absent
 _BEAT_ENDS = 0.6  # of the way to the next R peak: after the T wave, before the next P wave
 
 _SSE, _ENERGY, _PEAK, _PEAK_AT, _RANGE, _QRS_SSE, _QRS_PEAK, _QRS_COUNT, _OTHER_PEAK = range(9)
@@ -42,7 +43,8 @@ def measure_beats(errors: Errors) -> BeatErrors:
     before, after = (detect_beats(z, channel.sampling_rate, channel.step_uv) for z in (x, y))
     partners = match_beats(before, after, round(SAME_BEAT_S * channel.sampling_rate))
     kept = partners >= 0
-    shifts = np.abs(after[partners[kept]] - before[kept])
+    shifts = after[partners[kept]] - before[kept]
+    has_moved = np.abs(shifts) > MOVED_S * channel.sampling_rate
 
     ends = before[:-1] + (_BEAT_ENDS * np.diff(before)).astype(np.int64)
     edges = np.concatenate([[0], ends, [len(x)]])
@@ -58,10 +60,29 @@ def measure_beats(errors: Errors) -> BeatErrors:
         qrs_count=sums[_QRS_COUNT].sum(),
         qrs_peak_steps=sums[_QRS_PEAK].max(initial=0),
         other_peak_steps=sums[_OTHER_PEAK].max() if len(before) else errors.peak_steps.max(),
-        lost=before[~kept],
-        added=np.delete(after, partners[kept]),
-        moved=before[kept][shifts > MOVED_S * channel.sampling_rate],
+        lost=_absent_from(y, x, before[~kept], reach),
+        added=_absent_from(x, y, np.delete(after, partners[kept]), reach),
+        moved=_displaced(x, y, before[kept][has_moved], shifts[has_moved], reach),
     )
+
+
+def _complexes(signal: Samples, places: Places, reach: int) -> Floats:
+    """A row for each place: the samples round it, less their mean."""
+    rows = signal.take(places[:, None] + np.arange(-reach, reach + 1), mode="clip").astype(float)
+    return rows - rows.mean(axis=1, keepdims=True)
+
+
+def _absent_from(other: Samples, signal: Samples, places: Places, reach: int) -> Places:
+    """A wave near the detector's threshold comes and goes though it is the same in both."""
+    own, others = _complexes(signal, places, reach), _complexes(other, places, reach)
+    return places[np.linalg.norm(own - others, axis=1) > _UNLIKE * np.linalg.norm(own, axis=1)]
+
+
+def _displaced(x: Samples, y: Samples, places: Places, shifts: Places, reach: int) -> Places:
+    """The detector may pick either of two like waves of a QRS that has stayed where it was."""
+    own = _complexes(x, places, reach)
+    here, there = (_complexes(y, at, reach) - own for at in (places, places + shifts))
+    return places[np.linalg.norm(there, axis=1) < np.linalg.norm(here, axis=1)]
 
 
 @kernel

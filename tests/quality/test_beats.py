@@ -50,3 +50,11 @@ def test_a_lead_without_beats_has_no_beat_figures():
     _, whole = measured(np.zeros(7200), np.ones(7200))
     assert (whole["beats"], whole["rms_outside_qrs_steps"]) == (0, 1)
     assert np.isnan(whole["nmae_mean"])
+
+
+def test_a_detector_that_wavers_over_intact_beats_raises_no_alarm(monkeypatch):
+    x = pulses(PLACES) + pulses(PLACES + 14)  # notched, with two crests of one height
+    found = iter([PLACES[:-1], PLACES[1:] + 14])
+    monkeypatch.setattr("ecgarchive.quality.beats.detect_beats", lambda *_: next(found))
+    _, whole = measured(x, x + (np.arange(len(x)) % 2))
+    assert [whole[f"r_peaks_{change}"] for change in ("lost", "added", "moved")] == [0, 0, 0]
