@@ -43,8 +43,14 @@ class _File(serializers.FileField):
 class UploadSerializer(serializers.Serializer):
     files = serializers.ListField(
         child=_File(allow_empty_file=True),
-        allow_empty=False,
+        required=False,
         help_text="All the files of one recording, such as a .hea and its .dat.",
+    )
+    uploads = serializers.ListField(
+        child=serializers.UUIDField(),
+        required=False,
+        max_length=500,
+        help_text="Ids of finished resumable uploads, beside `files` or in their place.",
     )
     patient = serializers.CharField(
         required=False,
@@ -75,17 +81,20 @@ class UploadSerializer(serializers.Serializer):
             if name not in self.fields and name != "csrfmiddlewaretoken":
                 known = ", ".join(self.fields)
                 raise serializers.ValidationError({name: f"Unknown field; use {known}."})
-            if name != "files" and len(values) > 1:
+            if name not in ("files", "uploads") and len(values) > 1:
                 raise serializers.ValidationError({name: "Give this field once."})
+        if not attrs.get("files") and not attrs.get("uploads"):
+            raise serializers.ValidationError({"files": "Send at least one file."})
         return attrs
 
     def upload(self) -> Upload:
         self.is_valid(raise_exception=True)
         files = [
             IncomingFile(file.name, Path(file.temporary_file_path()))
-            for file in self.validated_data["files"]
+            for file in self.validated_data.get("files", ())
         ]
-        return Upload(**self.validated_data | {"files": files})
+        asked = {name: value for name, value in self.validated_data.items() if name != "uploads"}
+        return Upload(**asked | {"files": files})
 
 
 class SelectionSerializer(serializers.Serializer):

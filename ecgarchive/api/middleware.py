@@ -8,19 +8,13 @@ from ecgarchive.api.problems import problem
 Handler = Callable[[HttpRequest], HttpResponseBase]
 
 
-def limit_body(inner: Handler) -> Handler:
-    """Django sets no limit on files, and takes a body of unstated length for an empty one."""
+def refuse_plain_writes(inner: Handler) -> Handler:
+    """Clients follow the redirect to HTTPS with a GET, and an upload would seem to succeed."""
 
     def handler(request: HttpRequest) -> HttpResponseBase:
-        length = request.headers.get("Content-Length", "")
-        if not length and "Transfer-Encoding" in request.headers:
-            return problem(411, "Send the body with a Content-Length, not in chunks.")
-        if length.isdecimal() and int(length) > settings.MAX_UPLOAD_BYTES:
-            return problem(
-                413,
-                f"The upload is over this archive's limit of {settings.MAX_UPLOAD_BYTES:,} bytes "
-                "(ECGARCHIVE_MAX_UPLOAD_BYTES).",
-            )
+        is_write = request.method not in ("GET", "HEAD")
+        if settings.SECURE_SSL_REDIRECT and is_write and not request.is_secure():
+            return problem(400, "Use https://. A proxy must say so in X-Forwarded-Proto.")
         return inner(request)
 
     return handler

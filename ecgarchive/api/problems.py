@@ -13,14 +13,28 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from rest_framework import exceptions
 from rest_framework.views import exception_handler
 
-from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
+from ecgarchive.archive.errors import (
+    ConflictError,
+    CutShortError,
+    ForbiddenError,
+    NotFoundError,
+    RequestError,
+    TooLargeError,
+)
 from ecgarchive.archive.store import StoreUnavailableError
 from ecgarchive.errors import DamagedError, EcgArchiveError
 
 log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
-_STATUS_OF = {RequestError: 400, ForbiddenError: 403, NotFoundError: 404, ConflictError: 409}
+_STATUS_OF = {
+    CutShortError: 400,
+    TooLargeError: 413,
+    RequestError: 400,
+    ForbiddenError: 403,
+    NotFoundError: 404,
+    ConflictError: 409,
+}
 
 
 def problem(status: int, detail: str, **members: object) -> JsonResponse:

@@ -1,6 +1,6 @@
 """The routes under recordings/."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from uuid import UUID
 
 from django.conf import settings
@@ -30,7 +30,7 @@ from ecgarchive.api.outputs import (
     RecordingSerializer,
     SegmentSerializer,
 )
-from ecgarchive.archive import access, findings, jobs, reading, summaries, uploads
+from ecgarchive.archive import access, findings, jobs, reading, resumable, summaries, uploads
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Recording
 from ecgarchive.worker.tasks import nudge
@@ -51,8 +51,11 @@ class Recordings(ListAPIView):
     def post(self, request: Request) -> Response:
         """Upload one recording. 202: it is on durable storage. 200: it was sent before."""
         access.require(caller(request), access.Right.UPLOAD)  # before the body is read
-        upload = UploadSerializer(data=request.data).upload()
-        receipt = uploads.accept(caller(request), upload, nudge)
+        form = UploadSerializer(data=request.data)
+        upload = form.upload()
+        with resumable.assembled(caller(request), form.validated_data.get("uploads", ())) as files:
+            upload = replace(upload, files=[*upload.files, *files])
+            receipt = uploads.accept(caller(request), upload, nudge)
         return Response(
             RecordingSerializer(receipt.recording).data,
             status=200 if receipt.is_repeat else 202,

@@ -3,7 +3,7 @@ from django.urls import URLPattern, URLResolver, include, path
 from drf_spectacular.renderers import OpenApiJsonRenderer2
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
 
-from ecgarchive.api import catalogue, corrections, health, oversight, recordings, users
+from ecgarchive.api import catalogue, corrections, health, oversight, recordings, resumable, users
 
 _docs = SpectacularSwaggerSplitView.as_view(template_name="api/docs.html")
 
@@ -19,6 +19,8 @@ _version_1: list[URLPattern | URLResolver] = [
     path("recordings/<uuid:id>/original/", recordings.Original.as_view()),
     path("recordings/<uuid:id>/export/", recordings.Export.as_view()),
     path("recordings/<uuid:id>/compare/", recordings.Compare.as_view()),
+    path("uploads/", resumable.Uploads.as_view()),
+    path("uploads/<uuid:id>/", resumable.OneUpload.as_view(), name="resumable-upload"),
     path("patients/", catalogue.Patients.as_view()),
     path("patients/<uuid:id>/", corrections.OnePatient.as_view()),
     path("patients/<uuid:id>/merge/", corrections.Merge.as_view()),

@@ -1,11 +1,12 @@
 import uuid
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.contrib.auth.validators import UnicodeUsernameValidator
 from django.db import models
 from django.utils import timezone
 
+from ecgarchive.archive import trail
 from ecgarchive.archive.text import folded
 
 
@@ -120,6 +121,13 @@ class Patient(models.Model):
         self.search_text = folded(f"{self.number} {self.name}")
         super().save(*args, **options)
 
+    @classmethod
+    def from_db(cls, *args: Any, **options: Any) -> Self:
+        row = super().from_db(*args, **options)
+        if "site_id" in vars(row):
+            trail.current().loaded.add(trail.Subject(row.site_id, row.pk))
+        return row
+
 
 class Blob(models.Model):
     """An object in the blob store. It never changes."""
@@ -187,7 +195,9 @@ class Recording(models.Model):
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4)
     site = models.ForeignKey(Site, models.PROTECT, related_name="recordings", db_index=False)
-    patient = models.ForeignKey(Patient, models.PROTECT, null=True, related_name="recordings")
+    patient = models.ForeignKey(
+        Patient, models.PROTECT, null=True, related_name="recordings", db_index=False
+    )
     sent_for = models.CharField(max_length=Patient.MAX_NUMBER)  # the number it came in under
     stated_patient = models.JSONField(default=dict)  # the file's word: an `identity.Identity`
     uploaders = models.ManyToManyField(User, related_name="uploads")
@@ -242,10 +252,18 @@ class Recording(models.Model):
         indexes = [
             models.Index(fields=["status", "uploaded_at"], name="recording_status"),
             models.Index(fields=["site", "uploaded_at"], name="recording_by_site"),
+            models.Index(fields=["patient", "uploaded_at"], name="recording_by_patient"),
         ]
 
     def __str__(self) -> str:
         return f"recording {self.pk}"
+
+    @classmethod
+    def from_db(cls, *args: Any, **options: Any) -> Self:
+        row = super().from_db(*args, **options)
+        if vars(row).keys() >= {"site_id", "patient_id"}:
+            trail.current().loaded.add(trail.Subject(row.site_id, row.patient_id, row.pk))
+        return row
 
     @property
     def stored_bytes(self) -> int | None:
@@ -327,6 +345,35 @@ class UploadedFile(models.Model):
         indexes = [
             models.Index(fields=["recording"], condition=models.Q(kept=True), name="kept_uploads")
         ]
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class ResumableUpload(models.Model):
+    """A file on its way in, and not yet part of any recording; see `archive.resumable`."""
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4)
+    user = models.ForeignKey(User, models.PROTECT, related_name="+")
+    name = models.CharField(max_length=255)
+    n_bytes = models.BigIntegerField()
+    sha256 = models.CharField(max_length=64, blank=True)  # if the sender announced one
+    received_bytes = models.BigIntegerField(default=0)
+    is_used = models.BooleanField(default=False)
+    expires_at = models.DateTimeField(db_index=True)
+
+    def __str__(self) -> str:
+        return f"resumable upload {self.pk}"
+
+
+class UploadPart(models.Model):
+    """A stretch of a resumable upload, in the blob store under `key`."""
+
+    upload = models.ForeignKey(ResumableUpload, models.CASCADE, related_name="parts")
+    offset = models.BigIntegerField()
+    n_bytes = models.BigIntegerField()
+    sha256 = models.CharField(max_length=64)
+    key = models.CharField(max_length=200, unique=True)
 
     def __str__(self) -> str:
         return self.key

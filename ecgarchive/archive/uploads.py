@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 from django.db import IntegrityError, transaction
 from django.db.models import Q
 
-from ecgarchive.archive import access, audit, findings, identity, jobs
+from ecgarchive.archive import access, audit, findings, identity, jobs, outages
 from ecgarchive.archive.errors import NotFoundError, RequestError
 from ecgarchive.archive.files import scratch_folder, sha256_of
 from ecgarchive.archive.identity import Identity
@@ -68,7 +69,12 @@ def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> R
     """`accept` for a caller that has settled the right to upload."""
     with scratch_folder() as folder:
         paths = gather(upload.files, folder)
-        recording = _examine(upload, paths)
+        try:
+            recording = _examine(upload, paths)
+        except FormatError as error:
+            if outage := outages.behind(error):  # a sender would give up on a refused file
+                raise outage from None
+            raise
         recording.site, recording.sent_for = site, _number_for(upload, recording)
         files = [_file_row(recording, index, path) for index, path in enumerate(paths)]
         recording.original_bytes = sum(file.n_bytes for file in files)
@@ -129,22 +135,25 @@ def gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
     paths = []
     for file in sorted(files, key=lambda file: file.name):
         name = file.name
-        if (
-            name in ("", ".", "..")
-            or "/" in name
-            or storable(name) != name
-            or len(name.encode()) > _MAX_NAME_BYTES
-        ):
-            raise RequestError(
-                f"{name!r} cannot be a file's name; give a plain one of up to "
-                f"{_MAX_NAME_BYTES} bytes."
-            )
+        check_name(name)
         path = folder / name
         if path.exists():
             raise RequestError(f"Two files are named {name!r}; send one recording at a time.")
         path.symlink_to(file.path.absolute())  # a hard link would alter the file's own inode
         paths.append(path)
     return paths
+
+
+def check_name(name: str) -> None:
+    if (
+        name in ("", ".", "..")
+        or "/" in name
+        or storable(name) != name
+        or len(name.encode()) > _MAX_NAME_BYTES
+    ):
+        raise RequestError(
+            f"{name!r} cannot be a file's name; give a plain one of up to {_MAX_NAME_BYTES} bytes."
+        )
 
 
 def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
@@ -231,8 +240,9 @@ def _keep(files: Sequence[UploadedFile], paths: Sequence[Path]) -> None:
 
 
 def _discard(files: Sequence[UploadedFile]) -> None:
-    for file in files:
-        blob_store().delete(file.key)
+    with suppress(OSError):  # the sender needs the upload's outcome; what stays is a mere orphan
+        for file in files:
+            blob_store().delete(file.key)
 
 
 @transaction.atomic

@@ -3,6 +3,7 @@
 import os
 from importlib.metadata import version
 from typing import Any
+from urllib.parse import urlsplit
 
 import dj_database_url
 
@@ -56,6 +57,18 @@ def _blob_store() -> dict[str, Any]:
     return {"BACKEND": "ecgarchive.archive.s3.S3Store", "OPTIONS": s3}
 
 
+def _oidc() -> list[str]:
+    names = [f"ECGARCHIVE_OIDC_{name}" for name in ("ISSUER", "CLIENT_ID", "CLIENT_SECRET")]
+    given = [os.environ.get(name, "") for name in names]
+    if any(given) and not all(given):
+        raise SetupError(f"Single sign-on needs all of {', '.join(names)}.")
+    issuer = urlsplit(given[0])
+    is_local = issuer.scheme == "http" and issuer.hostname in ("localhost", "127.0.0.1", "::1")
+    if given[0] and issuer.scheme != "https" and not is_local:
+        raise SetupError(f"{names[0]} must begin with https://, unless it is on this machine.")
+    return given
+
+
 HOME = Home.find()
 REDIS_URL = os.environ.get("REDIS_URL", "")
 REDIS_PREFIX = os.environ.get("ECGARCHIVE_REDIS_PREFIX", "ecgarchive:")
@@ -80,7 +93,10 @@ ALLOWED_HOSTS = [
 ]
 if os.environ.get("ECGARCHIVE_BEHIND_TLS_PROXY") == "1":
     SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
-    SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = True
+    SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = True
+    SECURE_REDIRECT_EXEMPT = [r"^(healthz|readyz|metrics)$"]  # probes do not pass the proxy
+    SECURE_HSTS_SECONDS = 365 * 24 * 3600
+    SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = True
 
 DATABASES = {"default": _database() | {"CONN_MAX_AGE": 300, "CONN_HEALTH_CHECKS": True}}
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
@@ -102,12 +118,15 @@ INSTALLED_APPS = [
     "ecgarchive.web",
 ]
 MIDDLEWARE = [
+    "ecgarchive.api.middleware.refuse_plain_writes",
     "django.middleware.security.SecurityMiddleware",
     "ecgarchive.web.middleware.content_security_policy",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
+    "ecgarchive.web.sessions.keep_alive",
     "django.middleware.common.CommonMiddleware",
-    "ecgarchive.api.middleware.limit_body",
+    "ecgarchive.api.auditing.audit_requests",
+    "ecgarchive.api.bodies.guard_body",
     "ecgarchive.api.middleware.forbid_caching",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
@@ -138,7 +157,10 @@ WHITENOISE_USE_FINDERS = True  # served from the installed packages, with no col
 AUTH_USER_MODEL = "archive.User"
 LOGIN_URL = LOGOUT_REDIRECT_URL = "login"
 LOGIN_REDIRECT_URL = "/"
-SESSION_COOKIE_AGE = 8 * 3600
+SESSION_COOKIE_AGE = _count("ECGARCHIVE_SESSION_IDLE_S", 30 * 60)
+SESSION_MAX_S = _count("ECGARCHIVE_SESSION_MAX_S", 12 * 3600)
+LOGIN_WINDOW_S = _count("ECGARCHIVE_LOGIN_WINDOW_S", 15 * 60)
+OIDC_ISSUER, OIDC_CLIENT_ID, OIDC_CLIENT_SECRET = _oidc()
 
 FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.TemporaryFileUploadHandler"]
 FILE_UPLOAD_TEMP_DIR = str(HOME.scratch)
