@@ -1,3 +1,4 @@
+import importlib
 import os
 from pathlib import Path
 
@@ -37,3 +38,20 @@ def s3_server(tmp_path_factory):
 
     with S3Server(tmp_path_factory.mktemp("s3")) as server:
         yield server
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _flush_past_the_audit_guard():
+    """Django empties every table after a transactional test, which the audit log refuses."""
+    from django.db.backends.base.operations import BaseDatabaseOperations
+
+    triggers = importlib.import_module("ecgarchive.archive.migrations.0002_append_only_audit")
+    flush = BaseDatabaseOperations.execute_sql_flush
+
+    def unguarded(operations, statements):
+        vendor = operations.connection.vendor
+        flush(operations, [*triggers.UNGUARD[vendor], *statements, *triggers.GUARD[vendor]])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(BaseDatabaseOperations, "execute_sql_flush", unguarded)
+        yield

@@ -14,7 +14,7 @@ class BearerAuthentication(TokenAuthentication):
         user = accounts.token_owner(key)
         if user is None:
             raise AuthenticationFailed(
-                "The token is unknown or revoked; `ecgarchive user token` issues a new one."
+                "The token is unknown, expired or revoked; `ecgarchive user token` issues another."
             )
         return user, None
 

@@ -10,10 +10,23 @@ from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
 from ecgarchive.api.inputs import AdminBody
-from ecgarchive.archive import access, staff
+from ecgarchive.archive import access, accounts, staff
 from ecgarchive.archive.models import Role
 
 _PARSERS = (JSONParser, FormParser, MultiPartParser)
+
+
+def _days() -> serializers.IntegerField:
+    return serializers.IntegerField(
+        required=False,
+        min_value=1,
+        max_value=accounts.MAX_TOKEN_DAYS,
+        help_text="Until the token expires. Default: it does not.",
+    )
+
+
+class NewTokenSerializer(AdminBody):
+    days = _days()
 
 
 class NewUserSerializer(AdminBody):
@@ -22,6 +35,7 @@ class NewUserSerializer(AdminBody):
     sites = serializers.ListField(
         child=serializers.CharField(), default=list, help_text="Needed from admins of several."
     )
+    token_days = _days()
 
 
 class UserChangeSerializer(AdminBody):
@@ -32,6 +46,7 @@ class UserChangeSerializer(AdminBody):
 class _TokenSerializer(serializers.Serializer):
     id = serializers.IntegerField()
     created_at = serializers.DateTimeField()
+    expires_at = serializers.DateTimeField(allow_null=True)
 
 
 class MemberSerializer(serializers.Serializer):
@@ -41,6 +56,7 @@ class MemberSerializer(serializers.Serializer):
     sites = serializers.ListField(child=serializers.CharField())
     manageable = serializers.BooleanField()
     has_password = serializers.BooleanField(source="user.has_usable_password")
+    single_sign_on = serializers.BooleanField(source="user.oidc_subject")
     tokens = _TokenSerializer(many=True)
 
 
@@ -96,10 +112,14 @@ class Password(APIView):
 
 
 class Tokens(APIView):
-    @extend_schema(request=None, responses={201: SecretsSerializer})
+    parser_classes = _PARSERS
+
+    @extend_schema(request=NewTokenSerializer, responses={201: SecretsSerializer})
     def post(self, request: Request, user_id: int) -> Response:
         """One more API token."""
-        token = staff.issue_token(caller(request), user_id)
+        access.require(caller(request), access.Right.MANAGE_USERS)
+        asked = NewTokenSerializer(data=request.data).values()
+        token = staff.issue_token(caller(request), user_id, **asked)
         return Response({"id": user_id, "token": token}, status=201)
 
 
@@ -114,6 +134,6 @@ class RevokeToken(APIView):
 class Revoke(APIView):
     @extend_schema(request=None, responses={204: None})
     def post(self, request: Request, user_id: int) -> Response:
-        """Revoke all tokens, the password and the sessions."""
+        """Revoke all tokens, the password, the sessions and single sign-on."""
         staff.revoke(caller(request), user_id)
         return Response(status=204)

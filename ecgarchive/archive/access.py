@@ -5,6 +5,7 @@ from uuid import UUID
 
 from django.db.models import Q, QuerySet
 
+from ecgarchive.archive import trail
 from ecgarchive.archive.errors import ForbiddenError, NotFoundError
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Role, Status, User
 
@@ -39,6 +40,8 @@ def has(user: User, right: Right) -> bool:
 
 
 def require(user: User, right: Right) -> None:
+    if right is not Right.MANAGE_USERS:
+        trail.current().asked_for_patient_data = True
     if not has(user, right):
         raise ForbiddenError(
             f"The {user.role} role may not {right.value}; "
@@ -86,4 +89,5 @@ def patient(user: User, patient_id: UUID) -> Patient:
 
 def audit_events(user: User) -> QuerySet[AuditEvent]:
     require(user, Right.OVERSEE)
+    trail.current().asked_for_audit_log = True
     return AuditEvent.objects.filter(site__users=user)

@@ -4,15 +4,18 @@ import hashlib
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 
 from django.core.exceptions import ValidationError
 from django.db import IntegrityError, transaction
+from django.db.models import Q
 from django.utils import timezone
 
 from ecgarchive.archive.errors import ConflictError, NotFoundError, RequestError
 from ecgarchive.archive.models import Site, Token, User
 
 DEFAULT_SITE = "default"
+MAX_TOKEN_DAYS = 3650
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,9 @@ class Login:
     token: str
 
 
-def add_user(name: str, role: str, sites: Sequence[str] = ()) -> Login:
+def add_user(
+    name: str, role: str, sites: Sequence[str] = (), token_days: int | None = None
+) -> Login:
     """A site that does not exist yet is created."""
     user = User(username=User.normalize_username(name), role=role)
     password = _choose_password(user)
@@ -32,14 +37,14 @@ def add_user(name: str, role: str, sites: Sequence[str] = ()) -> Login:
     try:
         user.clean_fields()
         for site in site_names:
-            Site(name=site).clean_fields()
+            Site._meta.get_field("name").clean(site, None)
     except ValidationError as error:
         raise RequestError(f"Check the name, role and site: {' '.join(error.messages)}") from error
     try:
         with transaction.atomic():
             user.save()
             user.sites.set(Site.objects.get_or_create(name=site)[0] for site in site_names)
-            return Login(user, password, issue_token(user))
+            return Login(user, password, issue_token(user, token_days))
     except IntegrityError as error:
         raise ConflictError(
             f"There is already a user {name!r}. Choose another name, or give that user a new "
@@ -61,15 +66,26 @@ def reset_password(user: User) -> str:
     return password
 
 
-def issue_token(user: User) -> str:
+def issue_token(user: User, days: int | None = None) -> str:
+    """Without `days`, it lasts until it is revoked."""
+    if days is not None and not 1 <= days <= MAX_TOKEN_DAYS:
+        raise RequestError(f"A token lasts 1 to {MAX_TOKEN_DAYS} days; for no end, give none.")
+    expires_at = timezone.now() + timedelta(days) if days else None
     token = f"ecg_{secrets.token_hex(24)}"
-    Token.objects.create(user=user, sha256=_digest(token))
+    Token.objects.create(user=user, sha256=_digest(token), expires_at=expires_at)
     return token
 
 
 @transaction.atomic
 def revoke(user: User) -> int:
-    """Shut a user out until new secrets are issued. Gives the number of tokens revoked."""
+    """Shut a user out, single sign-on included. Gives the number of tokens revoked."""
+    user.oidc_issuer = user.oidc_subject = ""
+    user.save(update_fields=["oidc_issuer", "oidc_subject"])
+    return revoke_secrets(user)
+
+
+@transaction.atomic
+def revoke_secrets(user: User) -> int:
     user.set_unusable_password()
     user.save(update_fields=["password"])
     return user.tokens.filter(revoked_at=None).update(revoked_at=timezone.now())
@@ -77,9 +93,22 @@ def revoke(user: User) -> int:
 
 def token_owner(token: str) -> User | None:
     owners = User.objects.filter(
-        tokens__sha256=_digest(token), tokens__revoked_at=None, is_active=True
+        Q(tokens__expires_at=None) | Q(tokens__expires_at__gt=timezone.now()),
+        tokens__sha256=_digest(token),
+        tokens__revoked_at=None,
+        is_active=True,
     )
     return owners.first()
+
+
+def issued_to(token: str) -> User | None:
+    """For the audit log only: the token may have ended."""
+    return User.objects.filter(tokens__sha256=_digest(token)).first()
+
+
+def is_subject(text: str) -> bool:
+    """Whether an OpenID Connect provider could know a person by it."""
+    return 0 < len(text) <= 255 and text.isprintable()
 
 
 def _choose_password(user: User) -> str:

@@ -1,8 +1,10 @@
 """Writing the audit log."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from ecgarchive.archive.models import AuditEvent, Patient, Recording, User
+from ecgarchive.archive import trail
+from ecgarchive.archive.models import AuditEvent, Patient, Recording, Site, User
+from ecgarchive.archive.trail import Subject
 
 Action = AuditEvent.Action
 
@@ -15,20 +17,30 @@ def record(user: User | None, action: Action, recording: Recording, **detail: ob
 def record_each(
     user: User | None, action: Action, recordings: Iterable[Recording], **detail: object
 ) -> None:
-    AuditEvent.objects.bulk_create(
-        AuditEvent(
-            user=user,
-            action=action,
-            site_id=recording.site_id,
-            patient_id=recording.patient_id,
-            recording_id=recording.pk,
-            detail=detail,
-        )
-        for recording in recordings
-    )
+    subjects = [Subject(each.site_id, each.patient_id, each.pk) for each in recordings]
+    record_about(user, action, subjects, **detail)
 
 
 def record_on_patient(user: User, action: Action, patient: Patient, **detail: object) -> None:
-    AuditEvent.objects.create(
-        user=user, action=action, site_id=patient.site_id, patient_id=patient.pk, detail=detail
+    record_about(user, action, [Subject(patient.site_id, patient.pk)], **detail)
+
+
+def record_on_account(
+    user: User | None, action: Action, account: User, sites: Iterable[Site] = (), **detail: object
+) -> None:
+    """Once for each site, because admins read only their own sites' log."""
+    subjects = [Subject(site.pk) for site in sites or account.sites.all()]
+    record_about(user, action, subjects, account=account.username, **detail)
+
+
+def record_of_no_site(action: Action, **detail: object) -> None:
+    record_about(None, action, [Subject(None)], **detail)
+
+
+def record_about(
+    user: User | None, action: Action, subjects: Collection[Subject], **detail: object
+) -> None:
+    AuditEvent.objects.bulk_create(
+        AuditEvent(user=user, action=action, detail=detail, **vars(subject)) for subject in subjects
     )
+    trail.current().logged.update(subjects)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from pydicom import examples
 
-from ecgarchive.archive import accounts, jobs
+from ecgarchive.archive import accounts, console, jobs
 from ecgarchive.archive.files import scratch_folder
 from ecgarchive.archive.models import Recording, Role, User
 from ecgarchive.archive.uploads import IncomingFile, Upload, accept
@@ -22,7 +22,7 @@ def username(role: str) -> str:
 def add_logins() -> list[accounts.Login]:
     """One for each role, unless it is there already."""
     return [
-        accounts.add_user(username(role), role)
+        console.add_user(username(role), role)
         for role in Role.values
         if not User.objects.filter(username=username(role)).exists()
     ]

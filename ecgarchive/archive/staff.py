@@ -4,7 +4,7 @@ Whoever can issue a user's secrets can act as that user. So an admin manages onl
 whose sites are the admin's own, and a user who gains a site loses every earlier secret.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from django.db import transaction
@@ -12,9 +12,9 @@ from django.db.models import Prefetch, QuerySet
 from django.utils import timezone
 
 from ecgarchive.archive import access, accounts
-from ecgarchive.archive.audit import Action
+from ecgarchive.archive.audit import Action, record_on_account
 from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
-from ecgarchive.archive.models import AuditEvent, Role, Site, Token, User
+from ecgarchive.archive.models import Role, Site, Token, User
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,14 @@ def member(admin: User, user_id: int) -> Member:
 
 
 @transaction.atomic
-def add(admin: User, name: str, role: str, sites: Sequence[str]) -> accounts.Login:
+def add(
+    admin: User, name: str, role: str, sites: Sequence[str], token_days: int | None = None
+) -> accounts.Login:
     """An admin of one site may leave `sites` empty."""
     access.require(admin, access.Right.MANAGE_USERS)
     chosen = _own_sites(admin, sites)
-    login = accounts.add_user(name, role, [site.name for site in chosen])
-    _audit(admin, Action.ADD_USER, login.user, role=role)
+    login = accounts.add_user(name, role, [site.name for site in chosen], token_days)
+    record_on_account(admin, Action.ADD_USER, login.user, role=role)
     return login
 
 
@@ -60,26 +62,28 @@ def change(admin: User, user_id: int, role: str | None, sites: Sequence[str] | N
     user.save(update_fields=["role"])
     user.sites.set(after)
     if after - before:
-        accounts.revoke(user)  # an admin of the former sites alone may know its secrets
+        accounts.revoke_secrets(user)  # an admin of the former sites alone may know its secrets
     for site in before | after:
         was, now = former_role if site in before else None, user.role if site in after else None
         if was != now:
-            _audit(admin, Action.CHANGE_USER, user, [site], role_before=was, role_after=now)
+            record_on_account(
+                admin, Action.CHANGE_USER, user, [site], role_before=was, role_after=now
+            )
     return member(admin, user_id)
 
 
 @transaction.atomic
 def reset_password(admin: User, user_id: int) -> str:
     user = _managed(admin, user_id)
-    _audit(admin, Action.RESET_PASSWORD, user)
+    record_on_account(admin, Action.RESET_PASSWORD, user)
     return accounts.reset_password(user)
 
 
 @transaction.atomic
-def issue_token(admin: User, user_id: int) -> str:
+def issue_token(admin: User, user_id: int, days: int | None = None) -> str:
     user = _managed(admin, user_id)
-    _audit(admin, Action.ISSUE_TOKEN, user)
-    return accounts.issue_token(user)
+    record_on_account(admin, Action.ISSUE_TOKEN, user, days=days)
+    return accounts.issue_token(user, days)
 
 
 @transaction.atomic
@@ -87,7 +91,7 @@ def revoke_token(admin: User, user_id: int, token_id: int) -> None:
     user = _managed(admin, user_id)
     if not user.tokens.filter(pk=token_id, revoked_at=None).update(revoked_at=timezone.now()):
         raise NotFoundError("This user has no such token, or it is revoked already.")
-    _audit(admin, Action.REVOKE_TOKEN, user, token_id=token_id)
+    record_on_account(admin, Action.REVOKE_TOKEN, user, token_id=token_id)
 
 
 @transaction.atomic
@@ -95,7 +99,7 @@ def revoke(admin: User, user_id: int) -> None:
     user = _managed(admin, user_id)
     _refuse_own(admin, user, "shut yourself out")
     accounts.revoke(user)
-    _audit(admin, Action.REVOKE_USER, user)
+    record_on_account(admin, Action.REVOKE_USER, user)
 
 
 def _colleagues(admin: User) -> QuerySet[User]:
@@ -138,13 +142,3 @@ def _own_sites(admin: User, names: Sequence[str]) -> set[Site]:
     if not names or not own.keys() >= set(names):
         raise RequestError(f"Choose one or more of your own sites: {', '.join(own)}.")
     return {own[name] for name in names}
-
-
-def _audit(
-    admin: User, action: Action, user: User, sites: Iterable[Site] = (), **detail: object
-) -> None:
-    """Once for each site, because admins read only their own sites' log."""
-    for site in sites or user.sites.all():
-        AuditEvent.objects.create(
-            user=admin, action=action, site=site, detail={"account": user.username, **detail}
-        )

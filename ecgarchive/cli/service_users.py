@@ -14,6 +14,11 @@ class RoleName(StrEnum):
     ADMIN = "admin"
 
 
+_Days = Annotated[
+    int | None, typer.Option(help="Days until the token expires. Default: it does not.")
+]
+
+
 def _start() -> None:
     from ecgarchive.service.startup import start
 
@@ -28,43 +33,54 @@ def add(
         list[str] | None,
         typer.Option(help="May be repeated. A new name creates a site. Default: `default`."),
     ] = None,
+    token_days: _Days = None,
 ) -> None:
     """Add a user, and print a password and an API token."""
     _start()
-    from ecgarchive.archive import accounts
+    from ecgarchive.archive import console
 
-    login = accounts.add_user(name, role.value, site or ())
+    login = console.add_user(name, role.value, site or (), token_days)
     sites = ", ".join(login.user.sites.values_list("name", flat=True))
     typer.echo(f"Added {name} as {role} at {sites}. These secrets are shown only once.")
     typer.echo(f"Password: {login.password}\nAPI token:\n{login.token}")
 
 
 @app.command()
-def token(name: str) -> None:
+def token(name: str, days: _Days = None) -> None:
     """Print a new API token. The user's other tokens stay valid."""
     _start()
-    from ecgarchive.archive import accounts
+    from ecgarchive.archive import console
 
-    typer.echo(accounts.issue_token(accounts.find_user(name)))
+    typer.echo(console.issue_token(name, days))
 
 
 @app.command()
 def password(name: str) -> None:
     """Print a new password, and end the user's sessions."""
     _start()
-    from ecgarchive.archive import accounts
+    from ecgarchive.archive import console
 
-    typer.echo(accounts.reset_password(accounts.find_user(name)))
+    typer.echo(console.reset_password(name))
 
 
 @app.command()
 def revoke(name: str) -> None:
-    """Revoke all of a user's tokens, the password and the sessions."""
+    """Revoke all of a user's tokens, the password, the sessions and single sign-on."""
     _start()
-    from ecgarchive.archive import accounts
+    from ecgarchive.archive import console
 
-    n_tokens = accounts.revoke(accounts.find_user(name))
+    n_tokens = console.revoke(name)
     typer.echo(f"Revoked the password of {name}, and {n_tokens} token(s).")
+
+
+@app.command()
+def link(name: str, subject: str) -> None:
+    """Let the person with this OpenID Connect subject sign on as the user. The password ends."""
+    _start()
+    from ecgarchive.archive import console
+
+    console.link(name, subject)
+    typer.echo(f"{name} now logs in by single sign-on, and has no password.")
 
 
 @app.command("list")

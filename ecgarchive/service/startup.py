@@ -17,6 +17,7 @@ _MIGRATION_LOCK = int.from_bytes(b"ecgz")
 
 def configure() -> None:
     """Make the state folder, and point Django at the settings."""
+    os.umask(0o077)  # whatever this process or a library of it writes is private
     Home.find().prepare()
     os.environ["DJANGO_SETTINGS_MODULE"] = "ecgarchive.service.settings"
 

@@ -1,11 +1,13 @@
-from django.contrib.auth.views import LoginView, LogoutView
+from django.contrib.auth.views import LogoutView
 from django.urls import include, path
 
-from ecgarchive.web import entrance, patients, report, viewer
+from ecgarchive.web import entrance, login, patients, report, viewer
 
 urlpatterns = [
     path("", entrance.home, name="home"),
-    path("login/", LoginView.as_view(template_name="web/login.html"), name="login"),
+    path("login/", login.by_password, name="login"),
+    path("login/oidc/", login.to_provider, name="oidc"),
+    path("login/oidc/callback/", login.from_provider, name="oidc-callback"),
     path("logout/", LogoutView.as_view(), name="logout"),
     path("patients/", patients.search, name="patients"),
     path("patients/<uuid:id>/", patients.chart, name="patient"),

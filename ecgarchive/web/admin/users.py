@@ -8,7 +8,7 @@ from django.contrib.auth import update_session_auth_hash
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
 
-from ecgarchive.archive import access, staff
+from ecgarchive.archive import access, accounts, staff
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Role, User
 from ecgarchive.web.admin.forms import Form, site_choices
@@ -28,8 +28,20 @@ class _Membership(Form):
             self.initial.setdefault("sites", [own[0][0]])
 
 
+def _days(label: str) -> forms.IntegerField:
+    widget = forms.NumberInput({"placeholder": "never"})
+    return forms.IntegerField(
+        label=label, required=False, min_value=1, max_value=accounts.MAX_TOKEN_DAYS, widget=widget
+    )
+
+
+class _NewToken(Form):
+    days = _days("Expires after (days)")
+
+
 class _NewUser(_Membership):
     name = forms.CharField(widget=forms.TextInput({"autocomplete": "off"}))
+    token_days = _days("Token expires after (days)")
     field_order = ("name", "role", "sites")
 
 
@@ -50,7 +62,10 @@ def one(request: HttpRequest, user: User, id: int) -> HttpResponse:
         case []:
             return _show(request, user, id)
         case ["token"]:
-            return _show(request, user, id, token=staff.issue_token(user, id))
+            asked = _NewToken(request.POST)
+            if not asked.is_valid():
+                return _show(request, user, id, new_token=asked)
+            return _show(request, user, id, token=staff.issue_token(user, id, **asked.cleaned_data))
         case ["password"]:
             password = staff.reset_password(user, id)
             if id == user.pk:
@@ -77,4 +92,5 @@ def one(request: HttpRequest, user: User, id: int) -> HttpResponse:
 def _show(request: HttpRequest, user: User, id: int, **extra: object) -> HttpResponse:
     member = staff.member(user, id)
     form = _Membership(user, None, role=member.user.role, sites=member.sites)
-    return render(request, "web/admin/user.html", {"member": member, "form": form, **extra})
+    context = {"member": member, "form": form, "new_token": _NewToken(), **extra}
+    return render(request, "web/admin/user.html", context)

@@ -1,0 +1,85 @@
+"""Puts every request for patient data in the audit log: REST, FHIR and pages alike."""
+
+import re
+from itertools import islice
+from urllib.parse import parse_qsl
+from uuid import UUID
+
+from django.conf import settings
+from django.db import OperationalError
+from django.http import HttpRequest, HttpResponseBase
+from django.shortcuts import resolve_url
+from django.urls import Resolver404, resolve
+
+from ecgarchive.api import problems
+from ecgarchive.api.middleware import Handler
+from ecgarchive.archive import accounts, trail, visits
+from ecgarchive.archive.models import User
+from ecgarchive.archive.text import storable
+from ecgarchive.service.addresses import client_address
+
+_MAX_PARAMETERS, _MAX_TEXT = 20, 200
+_REGEX_MARKS = re.compile(r"[\^$]|/\?")
+
+
+def audit_requests(inner: Handler) -> Handler:
+    """The events are written before the answer leaves; if they cannot be, it does not leave."""
+
+    def handler(request: HttpRequest) -> HttpResponseBase:
+        with trail.following() as followed:
+            response = inner(request)
+        try:
+            _record(request, response, followed)
+        except OperationalError as error:
+            unavailable = problems.handle(error, {"request": request})
+            assert unavailable is not None
+            return unavailable
+        return response
+
+    return handler
+
+
+def _record(request: HttpRequest, response: HttpResponseBase, followed: trail.Trail) -> None:
+    status = response.status_code
+    to_login = response.get("Location", "").startswith(f"{resolve_url(settings.LOGIN_URL)}?")
+    if to_login or 400 <= status < 500:
+        if visit := _visit(request):
+            visits.record_refusal(visit, 401 if to_login else status)
+    elif status < 300 and followed.asked_for_patient_data and (visit := _visit(request)):
+        visits.record_answer(visit, followed)
+
+
+def _visit(request: HttpRequest) -> visits.Visit | None:
+    try:
+        match = request.resolver_match or resolve(request.path_info)
+    except Resolver404:
+        return None
+    return visits.Visit(
+        user=_caller(request),
+        method=_short(request.method or ""),
+        route="/" + _REGEX_MARKS.sub("", match.route).replace("<uuid:", "<").replace("<int:", "<"),
+        ids=[value for value in match.kwargs.values() if isinstance(value, UUID)],
+        query=_query(request),
+        address=client_address(request),
+    )
+
+
+def _query(request: HttpRequest) -> dict[str, str]:
+    """Not through `request.GET`, whose own refusal of a query may be what is being logged."""
+    pairs = islice(parse_qsl(request.META.get("QUERY_STRING", "")), _MAX_PARAMETERS)
+    query: dict[str, list[str]] = {}
+    for name, text in pairs:
+        query.setdefault(_short(name), []).append(text)
+    return {name: _short(",".join(texts)) for name, texts in query.items()}
+
+
+def _caller(request: HttpRequest) -> User | None:
+    """Also of a request that was refused before its token was read, or for a token that ended."""
+    if isinstance(user := getattr(request, "user", None), User):
+        return user
+    scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+    return accounts.issued_to(token.strip()) if scheme.lower() == "bearer" else None
+
+
+def _short(text: str) -> str:
+    return storable(text[:_MAX_TEXT])

@@ -1,0 +1,78 @@
+"""OpenID Connect's authorization code flow, with PKCE, by Authlib."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import requests
+from authlib.common.errors import AuthlibBaseError
+from authlib.integrations.django_client import OAuth
+from django.conf import settings
+from django.http import HttpRequest, HttpResponse
+from django.urls import reverse
+from joserfc.errors import JoseError
+
+from ecgarchive.archive import accounts
+from ecgarchive.errors import EcgArchiveError
+
+log = logging.getLogger(__name__)
+
+_TIMEOUT_S = 10
+_ALGORITHMS = [f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)]
+_NOT_PROVEN = "The sign-on was cancelled, has expired or could not be verified. Log in again."
+
+
+class SignOnError(EcgArchiveError):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def redirect_to_provider(request: HttpRequest) -> HttpResponse:
+    with _provider() as provider:
+        callback = request.build_absolute_uri(reverse("oidc-callback"))
+        return provider.authorize_redirect(request, callback)
+
+
+def proven_subject(request: HttpRequest) -> str:
+    """From an ID token whose signature, issuer, audience, nonce and time have been checked."""
+    expected = {
+        "iss": {"essential": True, "values": [settings.OIDC_ISSUER]},
+        "aud": {"essential": True, "values": [settings.OIDC_CLIENT_ID]},
+    }
+    with _provider() as provider:
+        token = provider.authorize_access_token(request, claims_options=expected)
+    # Without an ID token, `userinfo` would be whatever the answer held, unchecked.
+    subject = token.get("userinfo", {}).get("sub") if "id_token" in token else None
+    if not isinstance(subject, str) or not accounts.is_subject(subject):
+        raise SignOnError(403, _NOT_PROVEN)
+    return subject
+
+
+@contextmanager
+def _provider() -> Iterator[Any]:
+    """Made anew for each request: sign-ons are rare, and a withdrawn key is dropped at once."""
+    if not settings.OIDC_ISSUER:
+        raise SignOnError(404, "This archive has no single sign-on. Log in with a password.")
+    provider = OAuth().register(
+        "provider",
+        client_id=settings.OIDC_CLIENT_ID,
+        client_secret=settings.OIDC_CLIENT_SECRET,
+        server_metadata_url=f"{settings.OIDC_ISSUER.rstrip('/')}/.well-known/openid-configuration",
+        client_kwargs={
+            "scope": "openid",
+            "code_challenge_method": "S256",
+            "default_timeout": _TIMEOUT_S,
+        },
+    )
+    try:
+        # Providers may list `none` as well, and Authlib takes any algorithm that they list.
+        provider.load_server_metadata()["id_token_signing_alg_values_supported"] = _ALGORITHMS
+        yield provider
+    except requests.RequestException as error:
+        log.error("The sign-on provider is unavailable.", exc_info=error)
+        raise SignOnError(503, "The sign-on provider does not answer. Try again shortly.") from None
+    except (AuthlibBaseError, JoseError) as error:
+        log.warning("A sign-on was refused: %s, %.60r", type(error).__name__, error.error)
+        raise SignOnError(403, _NOT_PROVEN) from None
