@@ -1,26 +1,35 @@
 """A worker's job: compress an upload, prove the stored blob, and only then drop the upload."""
 
 import logging
+import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
+from django.conf import settings
 from django.db import transaction
 from django.db.models import QuerySet
+from django.utils import timezone
 
-from ecgarchive.archive import jobs, patient_models
+from ecgarchive.archive import ageing, jobs, leases, outages, patient_models, reading
+from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked, scratch_folder, sha256_of
 from ecgarchive.archive.models import Blob, Recording, Status, UploadedFile
 from ecgarchive.archive.store import StoredObject, blob_store
 from ecgarchive.archive.text import storable
-from ecgarchive.container import Container, FetchModel, make_plan, verify
+from ecgarchive.container import Container, FetchModel, Plan, make_plan, verify
 from ecgarchive.errors import EcgArchiveError, VerificationError
-from ecgarchive.formats import open_recording, original_files, pack
+from ecgarchive.formats import Opened, open_recording, original_files, pack
 from ecgarchive.service.logs import describe
 from ecgarchive.source import Source
 from ecgarchive.summary import ATTACHMENT, summarise
 
 log = logging.getLogger(__name__)
+
+_PAUSE_PER_WASTED_S = 4
 
 
 def run(job_id: int) -> None:
@@ -33,49 +42,99 @@ def run(job_id: int) -> None:
     name = f"{held.recording_id.hex}-{attempt}"
     key = f"recordings/{name[:2]}/{name[2:4]}/{name}.ecgz"
     models = patient_models.Attempt(attempt)
+    started = time.monotonic()
     try:
         with jobs.heartbeat(held):
             recording = Recording.objects.get(pk=held.recording_id)
+            if recording.blob and not ageing.begin(held, recording):
+                return
             blob = _write_and_prove(recording, key, models)
-    except EcgArchiveError as error:
-        log.warning("Recording %s failed: %s.", held.recording_id, describe(error))
-        jobs.fail(held, storable(str(error)))
+            # The database may have restarted meanwhile, which is no reason to waste the work.
+            outages.outwait(held.row().exists)
     except Exception as error:
-        log.exception("Attempt %s on recording %s broke off.", held.attempt, held.recording_id)
-        jobs.try_later(held, f"The worker met an error ({describe(error)}); its log has more.")
+        _give_up(held, error, time.monotonic() - started)
+    except (SystemExit, KeyboardInterrupt):
+        with suppress(*outages.DATABASE_DOWN):
+            jobs.postpone(held, "The worker was told to stop.", 0)
+        raise
     else:
-        # If this raises, the commit may still have gone through, so the objects must stay.
-        with transaction.atomic():
-            if not models.still_fit(recording):
-                jobs.try_later(
-                    held, "An admin moved or merged recordings of its patient meanwhile."
-                )
-            if is_stored := jobs.finish(held, blob):
-                models.register(recording)
+        try:
+            is_stored = _commit(held, recording, blob, models)
+        except Exception as error:
+            _give_up(held, error, 0)
+            return  # the commit may have gone through, so the objects must stay
         if is_stored:
             log.info("Recording %s is stored in %s bytes.", held.recording_id, blob.n_bytes)
-            models.discard_unregistered()
-            drop_proven_uploads(UploadedFile.objects.filter(recording=held.recording_id))
+            with _as_far_as_possible():
+                models.discard_unregistered()
+                drop_proven_uploads(UploadedFile.objects.filter(recording=held.recording_id))
             return
-    blob_store().delete(key)
-    models.discard_unregistered()
+        if held.cut_off.is_set():
+            outages.outwait(lambda: jobs.postpone(held, "The database was unavailable.", 0))
+    with _as_far_as_possible():
+        blob_store().delete(key)
+        blob_store().delete(_key_of_copy(key))
+        models.discard_unregistered()
+
+
+@transaction.atomic
+def _commit(
+    held: jobs.Claim, recording: Recording, blob: Blob, models: patient_models.Attempt
+) -> bool:
+    if not models.still_fit(recording):
+        jobs.try_later(held, "An admin moved or merged recordings of its patient meanwhile.")
+    is_stored = ageing.finish(held, recording, blob) if recording.blob else jobs.finish(held, blob)
+    if is_stored:
+        models.register(recording)
+        if copy := recording.lossless_copy:
+            copy.save()
+            until = timezone.now() + timedelta(days=recording.site.lossless_copy_days)
+            row = Recording.objects.filter(pk=recording.pk)
+            row.update(lossless_copy=copy, lossless_copy_until=until)
+    return is_stored
+
+
+def _give_up(held: jobs.Claim, error: Exception, wasted_s: float) -> None:
+    """End an attempt. Only the file's own trouble counts against the job."""
+    if outage := outages.behind(error):
+        log.warning("Recording %s must wait (%s).", held.recording_id, describe(outage))
+        reason = f"It waits for an outage to pass ({describe(outage)})."
+        # A file that is too large for the disk must not keep filling it for everyone else.
+        pause_s = max(settings.JOB_LEASE_S, _PAUSE_PER_WASTED_S * wasted_s)
+        release = partial(jobs.postpone, held, reason, pause_s)
+    elif isinstance(error, EcgArchiveError):
+        log.warning("Recording %s failed: %s.", held.recording_id, describe(error))
+        release = partial(jobs.fail, held, storable(str(error)))
+    else:
+        log.exception("Attempt %s on recording %s broke off.", held.attempt, held.recording_id)
+        reason = f"The worker met an error ({describe(error)}); its log has more."
+        release = partial(jobs.try_later, held, reason)
+    outages.outwait(release)
+
+
+@contextmanager
+def _as_far_as_possible() -> Iterator[None]:
+    """For tidying up. The sweep drops an upload that stays; any other object is a mere orphan."""
+    try:
+        yield
+    except (OSError, *outages.DATABASE_DOWN) as error:
+        log.warning("An object that is no longer needed stays for now (%s).", describe(error))
 
 
 def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
-    """The only place where an accepted upload is removed."""
-    for file in among.filter(kept=True, recording__status=Status.STORED):
+    """The only place, short of an admin's deletion, where an accepted upload is removed."""
+    proven = list(among.filter(kept=True, recording__status=Status.STORED))
+    for file in proven if proven and not leases.backup_is_running() else ():
         blob_store().delete(file.key)
         UploadedFile.objects.filter(pk=file.pk).update(kept=False)
 
 
 def _write_and_prove(recording: Recording, key: str, models: patient_models.Attempt) -> Blob:
+    """A recording that has a blob is being aged. A lossless copy is left on `recording`."""
     files = list(recording.files.all())
     with (
         scratch_folder() as inputs,
-        scratch_folder() as outputs,
-        open_recording(
-            [_fetch(file, inputs) for file in files], strict=True, **recording.hints
-        ) as opened,
+        open_recording(_fetch(recording, files, inputs), strict=True, **recording.hints) as opened,
     ):
         plan = make_plan(
             opened.source,
@@ -87,22 +146,41 @@ def _write_and_prove(recording: Recording, key: str, models: patient_models.Atte
         plan = models.share(recording, opened.source, plan)
         summary = summarise(opened.source)
         attachments = {ATTACHMENT: [bytes(summary)]} if summary else {}
-        packed = outputs / "packed.ecgz"
-        with packed.open("wb") as sink:
-            pack(opened, sink, plan, attachments=attachments, keep_report=True)
-        blob = Blob(key=key, n_bytes=packed.stat().st_size, sha256=sha256_of(packed))
-        with packed.open("rb") as content:
-            blob_store().put(key, content)
-        _prove(blob, opened.source, files if recording.lossless else None, models.read_back())
+        blob = _write(opened, plan, attachments, key)
+        if recording.blob and blob.n_bytes >= recording.blob.n_bytes:
+            raise ConflictError("It would take no less room than it does lossless.")
+        truth = reading.open_blob(recording) if recording.blob else opened.source
+        _prove(blob, truth, files if recording.lossless else None, models.read_back())
+        if not (recording.lossless or recording.blob) and recording.site.lossless_copy_days:
+            copy = _write(opened, make_plan(opened.source), {}, _key_of_copy(key))
+            _prove(copy, opened.source, files, models.read_back())
+            recording.lossless_copy = copy
     return blob
 
 
-def _fetch(file: UploadedFile, folder: Path) -> Path:
-    pieces = StoredObject(blob_store(), file.key, file.n_bytes).pieces()
-    path = folder / file.name
-    with path.open("wb") as copy:
-        copy.writelines(checked(pieces, file.sha256, f"The kept upload {file.key}"))
-    return path
+def _key_of_copy(key: str) -> str:
+    return f"{key.removesuffix('.ecgz')}-lossless.ecgz"
+
+
+def _write(opened: Opened, plan: Plan, attachments: dict[str, list[bytes]], key: str) -> Blob:
+    with scratch_folder() as folder:
+        packed = folder / "packed.ecgz"
+        with packed.open("wb") as sink:
+            pack(opened, sink, plan, attachments=attachments, keep_report=True)
+        with packed.open("rb") as content:
+            blob_store().put(key, content)
+        return Blob(key=key, n_bytes=packed.stat().st_size, sha256=sha256_of(packed))
+
+
+def _fetch(recording: Recording, files: Sequence[UploadedFile], folder: Path) -> list[Path]:
+    """The uploaded files: as they were kept, or as the recording's lossless blob gives them."""
+    rebuilt = original_files(reading.open_blob(recording)) if recording.blob else ()
+    sources = {file.name: file.read for file in rebuilt}
+    for file in files:
+        pieces = sources.get(file.name, StoredObject(blob_store(), file.key, file.n_bytes).pieces)
+        with (folder / file.name).open("wb") as copy:
+            copy.writelines(checked(pieces(), file.sha256, f"The kept upload {file.key}"))
+    return [folder / file.name for file in files]
 
 
 def _prove(

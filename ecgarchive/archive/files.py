@@ -1,6 +1,8 @@
 """Scratch folders and digests, for files on their way into and out of the store."""
 
+import fcntl
 import hashlib
+import os
 import shutil
 import tempfile
 import time
@@ -13,19 +15,41 @@ from django.conf import settings
 from ecgarchive.errors import DamagedError
 
 _ABANDONED_AFTER_S = 2 * 24 * 3600
+_LOCKED_PREFIX = "locked-"
 
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    with tempfile.TemporaryDirectory(dir=settings.HOME.scratch) as folder:
+    """It is locked while in use, and a lock ends with its process."""
+    with (
+        tempfile.TemporaryDirectory(prefix=_LOCKED_PREFIX, dir=settings.HOME.scratch) as folder,
+        _lock(Path(folder), fcntl.LOCK_EX),
+    ):
         yield Path(folder)
+
+
+@contextmanager
+def _lock(folder: Path, how: int) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, how)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def clear_abandoned_scratch() -> None:
     """Remove what killed processes left behind. Nothing in scratch is the only copy."""
     for path in settings.HOME.scratch.iterdir():
-        with suppress(FileNotFoundError):
-            if path.stat().st_mtime < time.time() - _ABANDONED_AFTER_S:
+        with suppress(FileNotFoundError, BlockingIOError):
+            age_s = time.time() - path.stat().st_mtime
+            if path.name.startswith(_LOCKED_PREFIX):
+                # Soon, or it could keep the disk too full for the next attempt. But a new folder
+                # has yet to be locked.
+                if age_s > settings.JOB_LEASE_S:
+                    with _lock(path, fcntl.LOCK_EX | fcntl.LOCK_NB):
+                        shutil.rmtree(path)
+            elif age_s > _ABANDONED_AFTER_S:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 

@@ -9,7 +9,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from django.conf import settings
@@ -17,9 +17,10 @@ from django.db import Error, connection, transaction
 from django.db.models import F, QuerySet
 from django.utils import timezone
 
-from ecgarchive.archive import access, audit
+from ecgarchive.archive import access, audit, lanes
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.models import Blob, Job, Recording, Status, User
+from ecgarchive.service.logs import describe
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,7 @@ Nudge = Callable[[int], bool]
 """Tells the workers of a job by its id. It never raises; False means that the broker is down."""
 
 _SWEEP_BATCH = 200
+_SUSPECT_AFTER_ATTEMPTS = 2
 
 
 @dataclass(frozen=True)
@@ -35,19 +37,23 @@ class Claim:
     recording_id: uuid.UUID
     token: uuid.UUID
     attempt: int
+    # Set once the database has failed this worker, whose silence is then not the job's fault.
+    cut_off: threading.Event = field(default_factory=threading.Event, compare=False)
 
     def row(self) -> QuerySet[Job]:
         """The job, or nothing once the claim is lost."""
         return Job.objects.filter(pk=self.job_id, state=Job.State.RUNNING, claim=self.token)
 
 
-def enqueue(recording: Recording) -> Job:
-    return Job.objects.create(recording=recording, due_at=_one_lease_on())
+def enqueue(recording: Recording, kind: Job.Kind = Job.Kind.COMPRESS) -> Job:
+    return Job.objects.create(recording=recording, kind=kind, due_at=_one_lease_on())
 
 
 @transaction.atomic
 def claim(job_id: int) -> Claim | None:
-    """Take a waiting job. None if it is finished, or another worker has it."""
+    """Take a waiting job. None if it is finished, another worker has it, or it must wait."""
+    if _would_join_a_suspect(job_id):
+        return None
     taken = Job.objects.filter(pk=job_id, state=Job.State.WAITING).update(
         state=Job.State.RUNNING,
         claim=uuid.uuid4(),
@@ -57,8 +63,18 @@ def claim(job_id: int) -> Claim | None:
     if not taken:
         return None
     job = Job.objects.get(pk=job_id)
-    Recording.objects.filter(pk=job.recording_id).update(status=Status.COMPRESSING)
+    _unless_stored(job.recording_id).update(status=Status.COMPRESSING)
     return _claim_on(job)
+
+
+def _would_join_a_suspect(job_id: int) -> bool:
+    """Jobs that broke off twice take turns: a file that kills a machine takes no other with it."""
+    unfinished = Job.objects.filter(state__in=[Job.State.WAITING, Job.State.RUNNING])
+    suspects = unfinished.filter(attempts__gte=_SUSPECT_AFTER_ATTEMPTS)
+    return suspects.filter(pk=job_id).exists() and any(
+        job.state == Job.State.RUNNING and job.attempts > _SUSPECT_AFTER_ATTEMPTS
+        for job in suspects.select_for_update().order_by("pk")
+    )
 
 
 @contextmanager
@@ -67,11 +83,15 @@ def heartbeat(held: Claim) -> Iterator[None]:
     over = threading.Event()
 
     def beat() -> None:
-        while not over.wait(settings.JOB_LEASE_S / 4):
+        pause_s = settings.JOB_LEASE_S / 4
+        while not over.wait(pause_s):
             try:
                 held.row().update(due_at=_one_lease_on())
-            except Error:
-                log.warning("Job %s could not renew its lease.", held.job_id, exc_info=True)
+                pause_s = settings.JOB_LEASE_S / 4
+            except Error as error:
+                log.warning("Job %s could not renew its lease (%s).", held.job_id, describe(error))
+                held.cut_off.set()
+                pause_s = settings.JOB_LEASE_S / 30  # to be ahead of the sweeps when it is back
             finally:
                 connection.close()
 
@@ -107,6 +127,26 @@ def try_later(held: Claim, reason: str) -> None:
     _put_back(held.row(), held, reason, timezone.now() + pause)
 
 
+@transaction.atomic
+def postpone(held: Claim, reason: str, pause_s: float) -> None:
+    """Put a job back without counting the attempt, which broke off through no fault of its own.
+
+    Meanwhile a sweep may have taken the worker for dead, and even have failed the job.
+    """
+    due_at = timezone.now() + timedelta(seconds=pause_s)
+    job = Job.objects.select_for_update().filter(pk=held.job_id, attempts__gt=0).first()
+    if job is None or job.state == Job.State.DONE:
+        return
+    row = Job.objects.filter(pk=job.pk)
+    row.update(attempts=F("attempts") - 1)
+    was_failed = (
+        job.state == Job.State.FAILED
+        and not Job.objects.filter(recording=held.recording_id, pk__gt=job.pk).exists()
+    )
+    if was_failed or job.claim == held.token:
+        _release(row, held, Job.State.WAITING, reason, due_at)
+
+
 def retry(user: User, recording_id: uuid.UUID, nudge: Nudge) -> Recording:
     """Queue a failed recording again, with a fresh set of attempts."""
     recording = access.recording(user, recording_id, access.Right.UPLOAD)
@@ -116,7 +156,7 @@ def retry(user: User, recording_id: uuid.UUID, nudge: Nudge) -> Recording:
 
 def requeue(user: User | None, recording: Recording, nudge: Nudge) -> None:
     with transaction.atomic():
-        failed = Recording.objects.filter(pk=recording.pk, status=Status.FAILED)
+        failed = Recording.objects.filter(pk=recording.pk, status=Status.FAILED, deleted_at=None)
         if not failed.update(status=Status.QUEUED, error=""):
             raise ConflictError(
                 f"The recording is {recording.status}; only a failed one can be retried."
@@ -135,8 +175,9 @@ def recover(nudge: Nudge) -> None:
         log.warning("The worker on job %s fell silent in attempt %s.", job.pk, job.attempts)
         reason = "The worker stopped before it finished, perhaps for want of memory."
         _put_back(held.row().filter(due_at__lt=now), held, reason, now)
-    # Only the head of the queue: behind a backlog, messages are slow rather than lost.
-    head = Job.objects.filter(state=Job.State.WAITING).order_by("pk")[:_SWEEP_BATCH]
+    # Only the head of each queue: behind a backlog, messages are slow rather than lost.
+    waiting = Job.objects.filter(state=Job.State.WAITING).order_by("pk")
+    head = [job for lane in lanes.Lane for job in waiting.filter(lanes.holds(lane))[:_SWEEP_BATCH]]
     for job in [job for job in head if job.due_at <= now]:
         if not nudge(job.pk):
             break
@@ -154,9 +195,14 @@ def _put_back(row: QuerySet[Job], held: Claim, reason: str, due_at: datetime) ->
 def _release(
     row: QuerySet[Job], held: Claim, state: Job.State, reason: str, due_at: datetime
 ) -> None:
-    if row.update(state=state, claim=None, due_at=due_at):
+    if row.update(state=state, claim=None, due_at=due_at, error=reason):
         status = Status.FAILED if state == Job.State.FAILED else Status.QUEUED
-        Recording.objects.filter(pk=held.recording_id).update(status=status, error=reason)
+        _unless_stored(held.recording_id).update(status=status, error=reason)
+
+
+def _unless_stored(recording_id: uuid.UUID) -> QuerySet[Recording]:
+    """A recording that is being aged stays `stored` and readable, whatever befalls the job."""
+    return Recording.objects.filter(pk=recording_id).exclude(status=Status.STORED)
 
 
 def _claim_on(job: Job) -> Claim:
