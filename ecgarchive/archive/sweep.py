@@ -6,6 +6,6 @@ from ecgarchive.archive.models import UploadedFile
 
 def sweep(nudge: jobs.Nudge) -> None:
     """Any number of processes may sweep at once."""
+    files.clear_abandoned_scratch()  # first, because on a full disk the rest may fail
     jobs.recover(nudge)
     compression.drop_proven_uploads(UploadedFile.objects.all())
-    files.clear_abandoned_scratch()
