@@ -67,7 +67,7 @@ def test_what_is_created_can_be_read_and_is_audited(hospital):
     assert valid(post(hospital, body))["id"] == found["id"]
     assert hospital.get(f"recordings/{found['id']}/original/").getvalue() == body.encode()
     actions = list(AuditEvent.objects.order_by("pk").values_list("action", flat=True))
-    assert actions == ["upload", "read_segment", "repeat_upload", "read_original"]
+    assert actions == ["upload", "view", "read_segment", "view", "repeat_upload", "read_original"]
 
 
 def test_roles_and_sites(hospital):

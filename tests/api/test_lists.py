@@ -19,7 +19,7 @@ def test_recordings_are_filtered_and_paged(hospital, django_assert_num_queries):
     def found(**query):
         return "".join(r["patient"] for r in hospital.get("recordings/", **query).json()["results"])
 
-    with django_assert_num_queries(4):
+    with django_assert_num_queries(6):
         assert found() == "CBA"
     assert found(page_size=2, page=2) == found(patient="A") == found(status="stored") == "A"
     assert found(codec="spiht") == "B"
@@ -55,6 +55,7 @@ def test_uploads_and_reads_are_audited_for_good(hospital):
         ("physician", "read_original"),
         ("physician", "read_quality"),
         ("physician", "read_segment"),
+        ("uploader", "view"),
         ("uploader", "upload"),
     ]
     assert events[2]["detail"] == {
@@ -64,7 +65,7 @@ def test_uploads_and_reads_are_audited_for_good(hospital):
         "format": "json",
         "deidentified": False,
     }
-    assert hospital.get("audit/", "admin", user="uploader").json()["count"] == 1
+    assert hospital.get("audit/", "admin", user="uploader").json()["count"] == 2
     with pytest.raises(TypeError):
         AuditEvent.objects.first().delete()
 

@@ -27,8 +27,8 @@ def test_a_user_from_first_secret_to_last(hospital):
     assert not Client().login(username="cart", password=password)
     log = hospital.get("audit/", "admin")
     assert [event["action"] for event in reversed(log.json()["results"])] == [
-        *("add_user", "issue_token", "revoke_token", "change_user"),
-        *("reset_password", "revoke_user"),
+        *("add_user", "issue_token", "revoke_token", "refusal", "change_user"),
+        *("reset_password", "revoke_user", "refusal"),
     ]
     assert not any(secret in log.text for secret in (password, second, made["token"]))
 

@@ -113,7 +113,8 @@ def test_a_period_includes_its_last_day(hospital, visit):
         assert dashboard.context["total"].recordings == count
         export = admin.get(f"/api/v1/savings/breakdown/?{dashboard.context['csv_query']}")
         assert len(export.text.splitlines()) == 1 + count
-        assert len(admin.get("/admin/audit/", {"last": last}).context["rows"]) == count
+        uploads = admin.get("/admin/audit/", {"last": last, "action": "upload"})
+        assert len(uploads.context["rows"]) == count
     assert admin.get("/admin/", {"first": "soon"}).status_code == 400
 
 
@@ -130,8 +131,9 @@ def test_queries_do_not_grow_with_the_rows(hospital, visit, django_assert_max_nu
     for number in range(15):
         hospital.accepted(patient=str(number), who="admin")
     admin = visit()
+    admin.get("/")  # which renews the session
     for name in ("admin", "admin/queue", "admin/patients", "admin/audit", "admin/users", "upload"):
-        with django_assert_max_num_queries(8):
+        with django_assert_max_num_queries(10):
             assert admin.get(f"/{name}/").status_code == 200
 
 

@@ -26,7 +26,7 @@ def test_roles_and_sites(hospital):
         assert [visit(hospital, who, address).status_code for who in cast] == statuses, address
     assert "No patients yet" in visit(hospital, "outside_physician", "/patients/").text
     seen = AuditEvent.objects.filter(user__username="physician").values_list("action", flat=True)
-    assert set(seen) == {"read_summary", "read_segment", "read_quality"}
+    assert set(seen) == {"view", "read_summary", "read_segment", "read_quality"}
 
 
 @pytest.mark.parametrize("role", ["physician", "admin", "uploader"])
