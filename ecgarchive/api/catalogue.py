@@ -8,7 +8,7 @@ from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
-from ecgarchive.api.filters import AuditFilter, PatientFilter, RecordingFilter
+from ecgarchive.api.filters import AuditFilter, PatientFilter, RecordingFilter, tallied
 from ecgarchive.api.outputs import (
     AuditEventSerializer,
     CodecSerializer,
@@ -54,8 +54,7 @@ class Savings(GenericAPIView):
     @extend_schema(responses=SavingsSerializer, filters=True)
     def get(self, request: Request) -> Response:
         """Uploaded bytes against stored bytes."""
-        recordings = access.recordings(caller(request), access.Right.OVERSEE)
-        return Response(SavingsSerializer(savings.tally(self.filter_queryset(recordings))).data)
+        return Response(SavingsSerializer(savings.tally(*tallied(request))).data)
 
 
 class Audit(ListAPIView):

@@ -2,8 +2,11 @@
 
 from django.db.models import Q, QuerySet
 from django_filters import rest_framework as filters
+from django_filters.utils import translate_validation
+from rest_framework.request import Request
 
-from ecgarchive.archive import identity
+from ecgarchive.api.auth import caller
+from ecgarchive.archive import access, identity, savings
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Status
 
 
@@ -27,6 +30,15 @@ class RecordingFilter(filters.FilterSet):
         self, rows: QuerySet[Recording], key: str, value: object
     ) -> QuerySet[Recording]:
         return rows.filter(identity.known_by(Q((key, value)), "patient"))
+
+
+def tallied(request: Request) -> tuple[QuerySet[Recording], savings.Window | None]:
+    """What a request for savings selects. Deleted recordings take room until they are erased."""
+    user = caller(request)
+    chosen = RecordingFilter(request.query_params, access.recordings_with_deleted(user))
+    if not chosen.is_valid():
+        raise translate_validation(chosen.errors)
+    return chosen.qs, savings.window_of(user, chosen.form.cleaned_data)
 
 
 class PatientFilter(filters.FilterSet):

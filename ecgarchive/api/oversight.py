@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from django.http import HttpResponseBase
@@ -16,7 +16,7 @@ from rest_framework.views import APIView
 
 from ecgarchive.api import downloads
 from ecgarchive.api.auth import caller
-from ecgarchive.api.filters import RecordingFilter
+from ecgarchive.api.filters import RecordingFilter, tallied
 from ecgarchive.api.inputs import CompareQuerySerializer, UploadSerializer
 from ecgarchive.api.outputs import ComparisonSerializer, TallySerializer
 from ecgarchive.archive import access, pending, savings, trials
@@ -46,11 +46,11 @@ class Breakdown(GenericAPIView):
     )
     def get(self, request: Request) -> HttpResponseBase:
         """Savings by site, codec, day, month or patient: a paged list, or all of it as CSV."""
-        recordings = access.recordings(caller(request), access.Right.OVERSEE)
+        recordings, window = tallied(request)
         query = BreakdownQuerySerializer(data=request.query_params)
         query.is_valid(raise_exception=True)
         by = savings.By(query.validated_data["by"])
-        lines = savings.breakdown(self.filter_queryset(recordings), by)
+        lines = savings.breakdown(recordings, by, window)
         if query.validated_data["format"] == "csv":
             name = f"savings-by-{by}.csv"
             return downloads.download([_csv(lines, by)], "text/csv; charset=utf-8", name)
@@ -59,7 +59,7 @@ class Breakdown(GenericAPIView):
         return self.get_paginated_response(rows)
 
 
-def _csv(lines: Sequence[savings.Line], by: savings.By) -> bytes:
+def _csv(lines: Iterable[savings.Line], by: savings.By) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow([*(savings.PATIENT_COLUMNS if by == by.PATIENT else [by.value]), *_FIGURES])

@@ -3,7 +3,17 @@ from django.urls import URLPattern, URLResolver, include, path
 from drf_spectacular.renderers import OpenApiJsonRenderer2
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerSplitView
 
-from ecgarchive.api import catalogue, corrections, health, oversight, recordings, resumable, users
+from ecgarchive.api import (
+    catalogue,
+    corrections,
+    health,
+    keeping,
+    monitoring,
+    oversight,
+    recordings,
+    resumable,
+    users,
+)
 
 _docs = SpectacularSwaggerSplitView.as_view(template_name="api/docs.html")
 
@@ -21,6 +31,14 @@ _version_1: list[URLPattern | URLResolver] = [
     path("recordings/<uuid:id>/compare/", recordings.Compare.as_view()),
     path("uploads/", resumable.Uploads.as_view()),
     path("uploads/<uuid:id>/", resumable.OneUpload.as_view(), name="resumable-upload"),
+    path("recordings/<uuid:id>/delete/", keeping.Delete.as_view()),
+    path("recordings/<uuid:id>/undelete/", keeping.Undelete.as_view()),
+    path("recordings/<uuid:id>/legal-hold/", keeping.LegalHold.as_view()),
+    path("recordings/<uuid:id>/verify/", keeping.Verify.as_view()),
+    path("deleted/", keeping.Deleted.as_view()),
+    path("integrity/", keeping.Integrity.as_view()),
+    path("sites/<path:site>/policy/", keeping.Policy.as_view()),
+    path("sites/<path:site>/ageing-dry-run/", keeping.AgeingDryRun.as_view()),
     path("patients/", catalogue.Patients.as_view()),
     path("patients/<uuid:id>/", corrections.OnePatient.as_view()),
     path("patients/<uuid:id>/merge/", corrections.Merge.as_view()),
@@ -50,4 +68,5 @@ urlpatterns = [
     path("api/v1/", include(_version_1)),
     path("healthz", health.alive),
     path("readyz", health.ready),
+    path("metrics", monitoring.scrape),
 ]

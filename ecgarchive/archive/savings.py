@@ -1,25 +1,17 @@
-"""Uploaded bytes against stored bytes. Each function is one query, so its figures agree."""
+"""Uploaded bytes against stored bytes. Each answer is one query, so its figures agree."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
-from datetime import date
+from datetime import UTC, date, datetime, time
 from enum import StrEnum
 from typing import Any
 
-from django.db.models import (
-    BigIntegerField,
-    Count,
-    DateField,
-    F,
-    OuterRef,
-    QuerySet,
-    Subquery,
-    Sum,
-)
-from django.db.models.functions import Cast
+from django.db.models import F, QuerySet
 
-from ecgarchive.archive.models import Recording, UploadedFile
+from ecgarchive.archive import totals
+from ecgarchive.archive.models import Patient, Recording, User
+from ecgarchive.archive.totals import Window
 
 
 @dataclass(frozen=True)
@@ -28,7 +20,7 @@ class Tally:
 
     recordings: int = 0
     original_bytes: int = 0
-    blob_bytes: int = 0
+    blob_bytes: int = 0  # lossless copies included
     model_bytes: int = 0  # each patient model once
     kept_upload_bytes: int = 0
 
@@ -80,34 +72,88 @@ class Line:
 
 
 PATIENT_COLUMNS = ("site", "patient", "patient_id")
+_LARGEST_PAGE = 500
 
 
-def tally(recordings: QuerySet[Recording]) -> Savings:
-    # Connections are in UTC, and a cast spares SQLite the Python function behind TruncDate.
-    dated = recordings.annotate(day=Cast("uploaded_at", DateField()))
-    groups = [(row[:3], Tally(*row[3:])) for row in _summed(dated, "site__name", "codec", "day")]
+def window_of(user: User, filters: Mapping[str, Any]) -> Window | None:
+    """The recordings that the API's filters select, if running totals can answer for them."""
+    asked = {name: value for name, value in filters.items() if value}
+    site, codec = asked.pop("site", None), asked.pop("codec", None)
+    bounds = [asked.pop(name, None) for name in ("uploaded_after", "uploaded_before")]
+    if asked or not all(map(_begins_a_day, filter(None, bounds))):
+        return None
+    first_day, day_after = (bound and bound.date() for bound in bounds)
+    sites = user.sites.filter(name=site) if site else user.sites.all()
+    site_ids = list(sites.values_list("pk", flat=True))
+    return Window(site_ids=site_ids, codec=codec, first_day=first_day, day_after=day_after)
+
+
+def _begins_a_day(moment: datetime) -> bool:
+    return moment == datetime.combine(moment.date(), time(), UTC)
+
+
+def tally(recordings: QuerySet[Recording], window: Window | None = None) -> Savings:
+    """Here and below, `window` selects the same recordings, and spares summing them."""
+    if window and totals.are_kept():
+        rows: Iterable[totals.Row] = totals.by_site_codec_and_day(window)
+    else:
+        rows = totals.summed(recordings.annotate(day=totals.DAY), "site__name", "codec", "day")
+    groups = [(row[:3], Tally(*row[3:])) for row in rows]
     by_site, by_codec, by_day = (
-        _merged((keys[column], group) for keys, group in groups) for column in range(3)
+        _merged((keys[column], group) for keys, group in groups if keys[column] is not None)
+        for column in range(3)
     )
     total = sum(by_site.values(), Tally())
     return Savings(**asdict(total), by_site=by_site, by_codec=by_codec, by_day=by_day)
 
 
-def by_patient(recordings: QuerySet[Recording], limit: int | None = None) -> list[Line]:
-    """Most stored bytes first. Each site's held recordings make a line with no patient."""
-    rows = _summed(recordings, "site__name", "patient__number", "patient_id")
-    largest = rows.order_by(-(F("blobs") + F("models") + F("kept")), "site__name", "patient_id")
-    return [
-        Line(dict(zip(PATIENT_COLUMNS, row[:3], strict=True)), Tally(*row[3:]))
-        for row in largest[:limit]
-    ]
+class ByPatient:
+    """Lines, most stored bytes first, fetched as they are sliced or iterated.
+
+    Each site's held recordings make a line with no patient.
+    """
+
+    def __init__(self, recordings: QuerySet[Recording], window: Window | None = None) -> None:
+        self._window = (
+            window if window and window.has_whole_patients and totals.are_kept() else None
+        )
+        self._rows = totals.summed(recordings, "site__name", "patient_id").order_by(
+            -(F("blobs") + F("models") + F("kept")), "site__name", "patient_id"
+        )
+
+    def count(self) -> int:
+        return totals.count_patients(self._window) if self._window else self._rows.count()
+
+    def __iter__(self) -> Iterator[Line]:
+        return iter(self[:])
+
+    def __getitem__(self, page: slice) -> list[Line]:
+        if self._window:
+            start = page.start or 0
+            rows = totals.by_patient(self._window, start, page.stop and page.stop - start)
+        else:
+            rows = _with_numbers(list(self._rows[page]))
+        return [
+            Line(dict(zip(PATIENT_COLUMNS, row[:3], strict=True)), Tally(*row[3:])) for row in rows
+        ]
 
 
-def breakdown(recordings: QuerySet[Recording], by: By) -> list[Line]:
+def _with_numbers(rows: list[totals.Row]) -> list[totals.Row]:
+    """Looked up afterwards, which for a page is much less work than a join before the sums."""
+    patients = Patient.objects.all()
+    if len(rows) <= _LARGEST_PAGE:
+        patients = patients.filter(pk__in=[row[1] for row in rows])
+    numbers = dict(patients.values_list("pk", "number"))
+    return [(site, numbers.get(id), id, *figures) for site, id, *figures in rows]
+
+
+def breakdown(
+    recordings: QuerySet[Recording], by: By, window: Window | None = None
+) -> list[Line] | ByPatient:
     """Lines that add up to the total."""
     if by == By.PATIENT:
-        return by_patient(recordings)
-    found = tally(recordings)
+        return ByPatient(recordings, window)
+    found = tally(recordings, window)
     days = found.by_day.items()
     groups = {
         By.SITE: found.by_site.items(),
@@ -116,23 +162,6 @@ def breakdown(recordings: QuerySet[Recording], by: By) -> list[Line]:
         By.MONTH: ((f"{day:%Y-%m}", group) for day, group in days),
     }[by]
     return [Line({by.value: key}, group) for key, group in _merged(groups).items()]
-
-
-def _summed(recordings: QuerySet[Recording], *keys: str) -> QuerySet[Any, Any]:
-    """Rows of the keys, then the fields of a Tally."""
-    kept = UploadedFile.objects.filter(recording=OuterRef("pk"), kept=True).order_by()
-    kept_bytes = kept.values("recording").annotate(total=Sum("n_bytes")).values("total")
-    return (
-        recordings.order_by()
-        .values_list(*keys)
-        .annotate(
-            count=Count("pk"),
-            uploaded=Sum("original_bytes"),
-            blobs=Sum("blob__n_bytes", default=0),
-            models=Sum("model_bytes"),
-            kept=Sum(Subquery(kept_bytes, BigIntegerField()), default=0),
-        )
-    )
 
 
 def _merged(groups: Iterable[tuple[Any, Tally]]) -> dict[Any, Tally]:

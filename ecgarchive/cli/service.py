@@ -1,16 +1,29 @@
 """The commands that run the archive. Django is imported only inside them."""
 
+from enum import StrEnum
 from typing import Annotated
 
 import typer
 
-from ecgarchive.cli import service_import, service_users
+from ecgarchive.cli import service_import, service_keeping, service_users
+
+
+class Queue(StrEnum):
+    SHORT = "short"
+    LONG = "long"
+
+
+_WithScheduler = Annotated[
+    bool, typer.Option("--scheduler/--no-scheduler", help="Also do the periodic work.")
+]
 
 
 def register(app: typer.Typer) -> None:
     app.command()(serve)
     app.command()(worker)
+    app.command()(scheduler)
     app.command("import")(service_import.import_folder)
+    service_keeping.register(app)
     app.add_typer(service_users.app, name="user")
 
 
@@ -21,29 +34,49 @@ def serve(
         bool, typer.Option("--worker/--no-worker", help="Also run a worker.")
     ] = True,
     demo: Annotated[bool, typer.Option("--demo", help="Add demo logins and recordings.")] = False,
+    with_scheduler: _WithScheduler = True,
 ) -> None:
     """Migrate, then run the web server and a worker. State is in $ECGARCHIVE_HOME."""
     from ecgarchive.cli import service_processes as processes
     from ecgarchive.cli.service_welcome import welcome
 
     with processes.reserve(host, port) as listener:
-        processes.prepare()
+        is_compiled = processes.prepare()
         url = processes.listen(listener)
         with processes.Supervisor() as supervisor:
             supervisor.start("web server", lambda: processes.run_web(listener))
             listener.close()  # the worker must not hold the port
             if with_worker:
-                supervisor.start("worker", processes.run_worker)
+                supervisor.start_workers(Queue)
+            if not is_compiled:
+                supervisor.start_compiler()
             welcome(url, demo)
-            supervisor.watch()
+            supervisor.watch(with_scheduler)
 
 
-def worker() -> None:
+def worker(
+    queue: Annotated[
+        Queue | None, typer.Option(help="Take only short or long recordings. Default: both.")
+    ] = None,
+    with_scheduler: _WithScheduler = True,
+) -> None:
     """Migrate, then compress uploads until stopped."""
+    from ecgarchive.cli import service_processes as processes
+
+    is_compiled = processes.prepare()
+    with processes.Supervisor() as supervisor:
+        supervisor.start_workers([queue] if queue else Queue)
+        if not is_compiled:
+            supervisor.start_compiler()
+        typer.echo("The worker is running. Ctrl-C stops it.")
+        supervisor.watch(with_scheduler)
+
+
+def scheduler() -> None:
+    """Migrate, then do only the periodic work: lost jobs, checks, ageing and erasure."""
     from ecgarchive.cli import service_processes as processes
 
     processes.prepare()
     with processes.Supervisor() as supervisor:
-        supervisor.start("worker", processes.run_worker)
-        typer.echo("The worker is running. Ctrl-C stops it.")
+        typer.echo("The scheduler is running. Ctrl-C stops it.")
         supervisor.watch()

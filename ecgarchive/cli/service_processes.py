@@ -1,5 +1,6 @@
-"""The web server and the worker, as forked children of one process that also sweeps."""
+"""The web server and the workers, as forked children of one process that also sweeps."""
 
+import gc
 import logging
 import multiprocessing
 import os
@@ -9,7 +10,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from multiprocessing.process import BaseProcess
 from typing import Any, Self
 
@@ -19,7 +21,10 @@ from django.db import connections
 from django.urls import reverse
 from gunicorn.app.base import BaseApplication
 
+from ecgarchive.cli import service_kernels
+from ecgarchive.service import metrics
 from ecgarchive.service.home import SetupError
+from ecgarchive.service.logs import describe
 from ecgarchive.service.startup import start
 
 log = logging.getLogger(__name__)
@@ -60,17 +65,35 @@ def _cannot_listen(host: str, port: int, error: OSError) -> SetupError:
     )
 
 
-def prepare() -> None:
-    """Migrate and load everything once, so that the children share it."""
+def prepare() -> bool:
+    """Migrate and load everything once, for the children to share. False if kernels are left."""
+    metrics.share_with_children()
     start()
-    from ecgarchive.formats.warmup import warm_up
-
-    warm_up()
+    _check_store()
+    is_compiled = service_kernels.load()
     reverse("docs")  # imports every view
     connections.close_all()  # a connection must not cross a fork
+    gc.freeze()  # or each child's collector would walk, and so copy, all that was loaded
+    return is_compiled
+
+
+def _check_store() -> None:
+    """A store that is down does not stop the start: work waits for it, as it would later."""
+    from ecgarchive.archive.store import blob_store
+
+    try:
+        blob_store().check()
+    except OSError as error:
+        log.warning("The blob store is unavailable (%s); check its settings.", describe(error))
+
+
+def _keep_to_one_thread() -> None:
+    """Where processes serve many small tasks, more threads only take each other's cores."""
+    os.environ.setdefault("ECGARCHIVE_THREADS", "1")
 
 
 def run_web(listener: socket.socket) -> None:
+    _keep_to_one_thread()
     options = {
         "bind": f"fd://{listener.detach()}",
         "workers": settings.WEB_PROCESSES,
@@ -93,7 +116,7 @@ def run_web(listener: socket.socket) -> None:
     Server().run()
 
 
-def run_worker() -> None:
+def run_worker(queue: str) -> None:
     from celery.exceptions import SecurityWarning
     from celery.signals import setup_logging
 
@@ -103,7 +126,13 @@ def run_worker() -> None:
     # Celery's alarm at running as root is about pickled messages; ours are JSON.
     warnings.filterwarnings("ignore", category=SecurityWarning)
     quiet = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
-    app.start(["--quiet", "worker", f"--concurrency={settings.WORKER_PROCESSES}", *quiet])
+    if queue == "long":
+        os.nice(5)  # resting ECGs and readers on this machine go first
+        n_processes = settings.LONG_WORKER_PROCESSES
+    else:
+        _keep_to_one_thread()
+        n_processes = settings.WORKER_PROCESSES
+    app.start(["--quiet", "worker", f"--queues={queue}", f"--concurrency={n_processes}", *quiet])
 
 
 class Supervisor:
@@ -111,6 +140,7 @@ class Supervisor:
 
     def __init__(self) -> None:
         self._children: list[BaseProcess] = []
+        self._may_end: list[BaseProcess] = []
         self._stopping = False
 
     def __enter__(self) -> Self:
@@ -135,16 +165,26 @@ class Supervisor:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOP_SIGNALS)
         self._children.append(child)
 
-    def watch(self) -> None:
+    def start_workers(self, queues: Iterable[str]) -> None:
+        for queue in queues:
+            self.start(f"worker for {queue} recordings", partial(run_worker, queue))
+
+    def start_compiler(self) -> None:
+        self.start("compiler", service_kernels.compile_the_rest)
+        self._may_end.append(self._children[-1])
+
+    def watch(self, with_sweep: bool = True) -> None:
         """Sweep now and then, until told to stop."""
+        if with_sweep:
+            threading.Thread(target=_keep_up, daemon=True).start()
         next_sweep = 0.0
         while not self._stopping:
             for child in self._children:
-                if not child.is_alive() and not self._stopping:
+                if not child.is_alive() and not self._stopping and child not in self._may_end:
                     raise SetupError(
                         f"The {child.name} ended with status {child.exitcode}; see the log above."
                     )
-            if time.monotonic() >= next_sweep:
+            if with_sweep and time.monotonic() >= next_sweep:
                 _sweep()
                 next_sweep = time.monotonic() + _SWEEP_EVERY_S
             time.sleep(0.1)
@@ -172,6 +212,13 @@ def _run_child(run: Callable[[], None], parent: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
     run()
+
+
+def _keep_up() -> None:
+    from ecgarchive.archive.upkeep import run_for_ever
+    from ecgarchive.worker.tasks import nudge
+
+    run_for_ever(nudge)
 
 
 def _sweep() -> None:

@@ -1,7 +1,7 @@
 """Compiles every kernel ahead of time, so that no upload or read waits for the compiler."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from ecgarchive.recording import Annotation, Channel, Recording
 _RATE = 250.0
 
 
-def warm_up() -> None:
-    """Run every codec once."""
+def warm_up(codecs: Sequence[Codec] | None = None) -> None:
+    """Run these codecs once, or all."""
     recording = _synthetic_pulses()
-    for codec in all_codecs():
+    for codec in codecs or all_codecs():
         for target in _targets(codec):
             sink = io.BytesIO()
             write_container(recording, sink, make_plan(recording, codec.name, target))

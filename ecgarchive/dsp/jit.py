@@ -12,7 +12,8 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -51,13 +52,20 @@ def inlined(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
+class NotCompiled(BaseException):
+    """Not an Exception, so that no fallback on its way up takes it for a failure."""
+
+
 class _Announcer(event.Listener):
     """Says why the first run is slow, once, and only if a kernel is compiled rather than loaded."""
 
     has_spoken = False
+    forbids = False
 
     def on_start(self, started: Any) -> None:
         is_ours = started.data["dispatcher"].py_func.__module__.startswith(_PACKAGE.name)
+        if is_ours and self.forbids:
+            raise NotCompiled
         if is_ours and not self.has_spoken:
             self.has_spoken = True
             logging.getLogger(__name__).warning(
@@ -68,7 +76,18 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
+
+
+@contextmanager
+def loading_only() -> Iterator[None]:
+    """In every thread, a kernel that is not on disk yet raises NotCompiled."""
+    _announcer.forbids = True
+    try:
+        yield
+    finally:
+        _announcer.forbids = False
 
 
 def _cached(function: Function, **options: Any) -> Function:

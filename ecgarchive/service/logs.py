@@ -1,12 +1,17 @@
-"""Keeps patient details out of the logs."""
+"""Logs as text or as JSON lines, with patient details kept out."""
 
+import json
 import logging
 import re
 import traceback
+from contextvars import ContextVar
+from datetime import UTC, datetime
 
 from django.db import OperationalError
 
 _QUERY_STRING = re.compile(r"\?\S.*")
+
+request_id: ContextVar[str] = ContextVar("request_id", default="")
 
 
 class KeepPatientsOut(logging.Filter):
@@ -17,6 +22,23 @@ class KeepPatientsOut(logging.Filter):
         if record.exc_info and record.exc_info[1]:
             record.exc_text, record.exc_info = _trace(record.exc_info[1]), None
         return True
+
+
+class JsonLines(logging.Formatter):
+    """One object a line. Of a record's extras it takes only `fields`: others may hold a request."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname,
+            "logger": record.name,
+            "process": record.process,
+            "message": record.getMessage(),
+            "request_id": request_id.get(),
+            "trace": record.exc_text,
+            **getattr(record, "fields", {}),
+        }
+        return json.dumps({name: value for name, value in line.items() if value not in ("", None)})
 
 
 def describe(error: BaseException) -> str:

@@ -52,6 +52,11 @@ def _blob_store() -> dict[str, Any]:
         needed += ["access_key_id", "secret_access_key"]
     if unset := [f"ECGARCHIVE_S3_{name.upper()}" for name in needed if name not in s3]:
         raise SetupError(f"An S3 store also needs {' and '.join(unset)}.")
+    if not os.environ.get("ECGARCHIVE_SECRET_KEY"):
+        raise SetupError(
+            "With an S3 store, set ECGARCHIVE_SECRET_KEY to the same long random text on every "
+            "machine, or a login would hold on one of them only."
+        )
     if not s3.get("endpoint_url", "https://").startswith(("http://", "https://")):
         raise SetupError("ECGARCHIVE_S3_ENDPOINT_URL must look like https://host:9000.")
     return {"BACKEND": "ecgarchive.archive.s3.S3Store", "OPTIONS": s3}
@@ -77,8 +82,14 @@ if REDIS_URL and not REDIS_URL.startswith(("redis://", "rediss://")):
 BLOB_STORE = _blob_store()
 WEB_PROCESSES = _count("ECGARCHIVE_WEB_PROCESSES", 2)
 WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", min(4, os.cpu_count() or 1))
+LONG_WORKER_PROCESSES = _count("ECGARCHIVE_LONG_WORKER_PROCESSES", 1)
+METRICS_TOKEN = os.environ.get("ECGARCHIVE_METRICS_TOKEN", "")
+LOG_FORMAT = os.environ.get("ECGARCHIVE_LOG_FORMAT") or "text"
+if LOG_FORMAT not in ("text", "json"):
+    raise SetupError(f"ECGARCHIVE_LOG_FORMAT is {LOG_FORMAT!r}; give text or json.")
 JOB_LEASE_S = _count("ECGARCHIVE_JOB_LEASE_S", 30)
 JOB_MAX_ATTEMPTS = _count("ECGARCHIVE_JOB_MAX_ATTEMPTS", 5)
+VERIFY_EVERY_DAYS = _count("ECGARCHIVE_VERIFY_EVERY_DAYS", 30)
 MAX_UPLOAD_BYTES = _count("ECGARCHIVE_MAX_UPLOAD_BYTES", 32 * 2**30)
 MAX_JSON_SAMPLES = _count("ECGARCHIVE_MAX_JSON_SAMPLES", 2_000_000)
 MAX_COMPARE_SAMPLES = _count("ECGARCHIVE_MAX_COMPARE_SAMPLES", 250_000)
@@ -118,6 +129,7 @@ INSTALLED_APPS = [
     "ecgarchive.web",
 ]
 MIDDLEWARE = [
+    "ecgarchive.api.monitoring.observe",
     "ecgarchive.api.middleware.refuse_plain_writes",
     "django.middleware.security.SecurityMiddleware",
     "ecgarchive.web.middleware.content_security_policy",
@@ -198,9 +210,16 @@ LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
     "filters": {"private": {"()": "ecgarchive.service.logs.KeepPatientsOut"}},
-    "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"}},
+    "formatters": {
+        "text": {"format": "%(asctime)s %(levelname)s %(name)s: %(message)s"},
+        "json": {"()": "ecgarchive.service.logs.JsonLines"},
+    },
     "handlers": {
-        "stderr": {"class": "logging.StreamHandler", "formatter": "plain", "filters": ["private"]}
+        "stderr": {
+            "class": "logging.StreamHandler",
+            "formatter": LOG_FORMAT,
+            "filters": ["private"],
+        }
     },
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
@@ -208,5 +227,6 @@ LOGGING = {
         "django.server": {"handlers": [], "propagate": True},
         "gunicorn.error": {"filters": ["private"]},
         "ecgarchive": {"level": "INFO"},
+        "ecgarchive.requests": {"level": "INFO" if LOG_FORMAT == "json" else "WARNING"},
     },
 }

@@ -3,12 +3,12 @@
 from dataclasses import asdict
 from uuid import UUID
 
-from django.db.models import Count, F, Max, QuerySet
+from django.db.models import QuerySet
 from django.db.models.functions import Coalesce
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 
-from ecgarchive.archive import access, identity, summaries
+from ecgarchive.archive import access, directory, identity, summaries
 from ecgarchive.archive.models import Patient, Recording, User
 from ecgarchive.archive.text import storable
 from ecgarchive.web.pages import page, paginate
@@ -23,15 +23,7 @@ def search(request: HttpRequest, user: User) -> HttpResponse:
     found = access.patients(user)
     if words:
         found = identity.search(found, words)
-    rows = (
-        found.select_related("site")
-        .annotate(
-            n_recordings=Count("recordings", distinct=True),
-            last_recorded=Max("recordings__recorded_at"),
-            last_upload=Max("recordings__uploaded_at"),
-        )
-        .order_by(F("last_upload").desc(nulls_last=True), "pk")
-    )
+    rows = directory.LatestFirst(found)
     return render(request, "web/patients.html", {"words": words, "page": paginate(request, rows)})
 
 

@@ -32,7 +32,7 @@ app.conf.update(
     task_acks_late=False,
     task_ignore_result=True,
     task_publish_retry=False,
-    task_default_queue="compress",
+    task_default_queue="short",
     broker_connection_retry_on_startup=True,
     broker_connection_max_retries=None,
     worker_cancel_long_running_tasks_on_connection_loss=True,  # affects only late-acked tasks

@@ -6,7 +6,7 @@ from django import forms
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 
-from ecgarchive.archive import access, pending, savings
+from ecgarchive.archive import access, integrity, pending, savings
 from ecgarchive.archive.models import User
 from ecgarchive.codecs import codec_names
 from ecgarchive.web.admin import growth
@@ -34,14 +34,16 @@ def dashboard(request: HttpRequest, user: User) -> HttpResponse:
     )
     where = {"uploaded_at__gte": start, "uploaded_at__lt": stop, "site__name": site, "codec": codec}
     same_for_api = {"uploaded_after": start, "uploaded_before": stop, "site": site, "codec": codec}
-    recordings = access.recordings(user, access.Right.OVERSEE).filter(**given(where))
-    total = savings.tally(recordings)
+    recordings = access.recordings_with_deleted(user).filter(**given(where))
+    window = savings.window_of(user, same_for_api)
+    total = savings.tally(recordings, window)
     context = {
         "form": form,
         "total": total,
         "sites": total.by_site.items(),  # in a template, a site named "items" would shadow this
         "chart": growth.chart(total.by_day) if total.by_day else None,
-        "patients": savings.by_patient(recordings, _LARGEST_PATIENTS),
+        "patients": savings.ByPatient(recordings, window)[:_LARGEST_PATIENTS],
+        "n_faults": integrity.n_faults(user),
         "pending": pending.overview(user),
         "csv_query": urlencode(given(same_for_api) | {"format": "csv"}),
     }

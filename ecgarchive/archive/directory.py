@@ -1,0 +1,52 @@
+"""Patients in the order of their latest uploads, a page at a time."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from django.db.models import Count, Exists, Max, OuterRef, Q, QuerySet
+
+from ecgarchive.archive.models import Patient, Recording
+
+
+@dataclass(frozen=True)
+class LatestFirst:
+    """For a paginator. Each patient has `n_recordings`, `last_recorded` and `last_upload`.
+
+    It walks back through the newest recordings, where a sort would have to visit them all.
+    """
+
+    patients: QuerySet[Patient]
+
+    def count(self) -> int:
+        return self.patients.count()
+
+    def __getitem__(self, page: slice) -> list[Patient]:
+        ids, shown = self._ids(page.start or 0, page.stop), Q(recordings__deleted_at=None)
+        rows = (
+            self.patients.filter(pk__in=ids)
+            .select_related("site")
+            .annotate(
+                n_recordings=Count("recordings", filter=shown),
+                last_recorded=Max("recordings__recorded_at", filter=shown),
+                last_upload=Max("recordings__uploaded_at", filter=shown),
+            )
+        )
+        return sorted(rows, key=lambda patient: ids.index(patient.pk))
+
+    def _ids(self, start: int, stop: int) -> list[UUID]:
+        shown, at = Recording.objects.filter(deleted_at=None), OuterRef("uploaded_at")
+        later = shown.filter(
+            Q(uploaded_at__gt=at) | Q(pk__gt=OuterRef("pk")),
+            patient=OuterRef("patient"),
+            uploaded_at__gte=at,
+        )
+        latest = shown.filter(~Exists(later), patient__in=self.patients)
+        ids = list(
+            latest.order_by("-uploaded_at", "pk").values_list("patient", flat=True)[start:stop]
+        )
+        if len(ids) < stop - start:
+            n_before = start + len(ids) if ids else latest.count()
+            without = self.patients.filter(~Exists(shown.filter(patient=OuterRef("pk"))))
+            rest = without.order_by("pk").values_list("pk", flat=True)
+            ids += rest[max(0, start - n_before) : max(0, stop - n_before)]
+        return ids

@@ -1,0 +1,168 @@
+"""Sums of recordings' bytes, and on PostgreSQL their running totals by day and by patient.
+
+Nothing ever adds to a total, so none can drift. Triggers note which days and patients have
+changed, in the transaction that changes them, and those are summed afresh before any is read.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from functools import reduce
+from operator import or_
+from typing import Any
+from uuid import UUID
+
+from django.db import connection, transaction
+from django.db.models import (
+    BigIntegerField,
+    Case,
+    Count,
+    DateField,
+    OuterRef,
+    Q,
+    QuerySet,
+    Subquery,
+    Sum,
+    When,
+)
+from django.db.models.functions import Cast
+
+from ecgarchive.archive.models import Blob, Recording, UploadedFile
+
+Row = Sequence[Any]
+
+# Connections are in UTC, and a cast spares SQLite the Python function behind TruncDate.
+DAY = Cast("uploaded_at", DateField())
+
+_FIGURES = ("recordings", "original_bytes", "blob_bytes", "model_bytes", "kept_upload_bytes")
+_AT_SITES = "(%(site_ids)s::bigint[] IS NULL OR total.site_id = ANY(%(site_ids)s::bigint[]))"
+_REFRESH_LOCK = int.from_bytes(b"sums")
+_MOST_DAYS_APART, _MOST_PATIENTS_APART = 100, 10_000  # beyond these, summing all is quicker
+
+
+@dataclass(frozen=True, kw_only=True)
+class Window:
+    """Recordings, deleted ones included, in the terms of the totals. None means any."""
+
+    site_ids: Sequence[int] | None = None
+    codec: str | None = None
+    first_day: date | None = None
+    day_after: date | None = None
+
+    @property
+    def has_whole_patients(self) -> bool:
+        return not (self.codec or self.first_day or self.day_after)
+
+
+def are_kept() -> bool:
+    return connection.vendor == "postgresql"
+
+
+def summed(recordings: QuerySet[Recording], *keys: str) -> QuerySet[Any, Any]:
+    """Rows of the keys, then the fields of a `savings.Tally`."""
+    kept = UploadedFile.objects.filter(kept=True).order_by()
+    own = kept.filter(recording=OuterRef("pk")).values("recording").annotate(total=Sum("n_bytes"))
+    copy = Blob.objects.filter(pk=OuterRef("lossless_copy")).values("n_bytes")
+    return (
+        recordings.order_by()
+        .values_list(*keys)
+        .annotate(
+            count=Count("pk"),
+            uploaded=Sum("original_bytes"),
+            blobs=Sum("blob__n_bytes", default=0) + _sum_where(Q(lossless_copy__gt=0), copy),
+            models=Sum("model_bytes"),
+            kept=_sum_where(Q(pk__in=kept.values("recording")), own.values("total")),
+        )
+    )
+
+
+def _sum_where(rare: Q, value: QuerySet[Any, Any]) -> Sum:
+    """The test spares most rows the subquery."""
+    return Sum(Case(When(rare, then=Subquery(value, BigIntegerField()))), default=0)
+
+
+def by_site_codec_and_day(window: Window) -> list[Row]:
+    """Rows of a site's name, a codec and a day, of which two are None; then the figures."""
+    sums = ", ".join(f"sum({name})::bigint" for name in _FIGURES)
+    return _read(
+        f"""SELECT site.name, codec, day, {sums}
+        FROM savings_by_day total JOIN archive_site site ON site.id = site_id
+        WHERE {_AT_SITES}
+            AND codec = coalesce(%(codec)s, codec)
+            AND day >= coalesce(%(first_day)s::date, '-infinity')
+            AND day < coalesce(%(day_after)s::date, 'infinity')
+        GROUP BY GROUPING SETS (site.name, codec, day)""",
+        vars(window),
+    )
+
+
+def count_patients(window: Window) -> int:
+    return _read(f"SELECT count(*) FROM savings_by_patient total WHERE {_AT_SITES}", vars(window))[
+        0
+    ][0]
+
+
+def by_patient(window: Window, offset: int, limit: int | None) -> list[Row]:
+    """Rows of a site's name, a record number and a patient's id; then the figures."""
+    return _read(
+        f"""SELECT site.name, patient.number, patient_id, {", ".join(_FIGURES)}
+        FROM savings_by_patient total JOIN archive_site site ON site.id = total.site_id
+            LEFT JOIN archive_patient patient ON patient.id = patient_id
+        WHERE {_AT_SITES}
+        ORDER BY blob_bytes + model_bytes + kept_upload_bytes DESC, site.name, patient_id
+        OFFSET %(offset)s LIMIT %(limit)s""",
+        vars(window) | {"offset": offset, "limit": limit},
+    )
+
+
+def refresh() -> None:
+    """Sum again what has changed. A change that commits meanwhile leaves a note of its own."""
+    if not are_kept():
+        return
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [_REFRESH_LOCK])
+        cursor.execute(
+            """WITH taken AS (DELETE FROM savings_stale RETURNING *)
+            SELECT array_agg(DISTINCT day), array_agg(DISTINCT patient_id) FROM (
+                SELECT day, patient_id FROM taken WHERE day IS NOT NULL
+                UNION SELECT (uploaded_at AT TIME ZONE 'UTC')::date, patient_id
+                FROM archive_recording WHERE id = ANY(ARRAY(SELECT recording_id FROM taken))
+            ) AS changed"""
+        )
+        days, patient_ids = cursor.fetchone()
+        if days:
+            _sum_days(days)
+            _sum_patients([each for each in patient_ids if each], with_held=None in patient_ids)
+
+
+def _sum_days(days: Collection[date]) -> None:
+    recordings, stale = Recording.objects.annotate(day=DAY), "TRUE"
+    if len(days) <= _MOST_DAYS_APART:
+        starts = (datetime.combine(day, time(), UTC) for day in days)
+        spans = (Q(uploaded_at__gte=at, uploaded_at__lt=at + timedelta(days=1)) for at in starts)
+        recordings, stale = recordings.filter(reduce(or_, spans)), "day = ANY(%(keys)s)"
+    _replace("savings_by_day", stale, days, summed(recordings, "day", "site_id", "codec"))
+
+
+def _sum_patients(patient_ids: Collection[UUID], with_held: bool) -> None:
+    recordings, stale = Recording.objects.all(), "TRUE"
+    if len(patient_ids) <= _MOST_PATIENTS_APART:
+        whose, stale = Q(patient__in=patient_ids), "patient_id = ANY(%(keys)s::uuid[])"
+        if with_held:
+            whose, stale = whose | Q(patient=None), f"{stale} OR patient_id IS NULL"
+        recordings = recordings.filter(whose)
+    _replace("savings_by_patient", stale, patient_ids, summed(recordings, "patient_id", "site_id"))
+
+
+def _replace(table: str, stale: str, keys: Collection[Any], rows: QuerySet[Any, Any]) -> None:
+    select, values = rows.query.sql_with_params()
+    with connection.cursor() as cursor:
+        cursor.execute(f"DELETE FROM {table} WHERE {stale}", {"keys": list(keys)})
+        cursor.execute(f"INSERT INTO {table} {select}", values)
+
+
+def _read(query: str, values: dict[str, Any]) -> list[Row]:
+    refresh()
+    with connection.cursor() as cursor:
+        cursor.execute(query, values)
+        return cursor.fetchall()

@@ -1,0 +1,32 @@
+"""Gets the kernels ready for the service, without making a first start wait for all of them."""
+
+import logging
+import os
+
+log = logging.getLogger(__name__)
+
+
+def load() -> bool:
+    """Make the default codec ready, and load the rest if they are compiled. True if they were."""
+    from ecgarchive.codecs import get_codec
+    from ecgarchive.container import warm_up as warm_up_codecs
+    from ecgarchive.dsp.jit import NotCompiled, loading_only
+    from ecgarchive.formats.warmup import warm_up
+
+    warm_up_codecs([get_codec("lossless")])
+    try:
+        with loading_only():
+            warm_up()
+    except NotCompiled:
+        return False
+    return True
+
+
+def compile_the_rest() -> None:
+    """For a child process. The others find its work on disk, or compile what they need first."""
+    from ecgarchive.formats.warmup import warm_up
+
+    os.nice(10)
+    log.info("Compiling the lossy codecs in the background; until then they are slow to start.")
+    warm_up()
+    log.info("All codecs are compiled.")
