@@ -257,7 +257,7 @@ class Templates:
 
     def __init__(self, beats, before, after, n):
         self.beats, self.length = beats, before + after
-        self.stream = [0] * (n + 15)
+        self.stream = [0] * (n + 15)  # the chunk's last samples look past its end
         self.shapes = defaultdict(lambda: [0] * self.length)
         self.counts = defaultdict(int)
         self.laid = 0
