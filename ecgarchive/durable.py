@@ -1,9 +1,9 @@
 """The one way that a file reaches the disk: whole or not at all, and synced."""
 
 import os
-import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,12 +12,17 @@ _COPY_BYTES = 2**20
 
 def write_new(path: Path, content: BinaryIO) -> None:
     """Create a private file that survives a power cut. An existing one raises FileExistsError."""
+    write_pieces(path, iter(partial(content.read, _COPY_BYTES), b""))
+
+
+def write_pieces(path: Path, pieces: Iterable[bytes]) -> None:
+    """`write_new`, for content that is made as it goes."""
     make_folder(path.parent)
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=".partial-") as partial:
-        shutil.copyfileobj(content, partial, _COPY_BYTES)
-        partial.flush()
-        _sync(Path(partial.name))
-        os.link(partial.name, path)  # unlike a rename, a link never replaces a file
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=".partial-") as draft:
+        draft.writelines(pieces)
+        draft.flush()
+        _sync(Path(draft.name))
+        os.link(draft.name, path)  # unlike a rename, a link never replaces a file
     _sync(path.parent)
 
 

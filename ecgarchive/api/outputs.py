@@ -69,6 +69,7 @@ class RecordingSerializer(serializers.ModelSerializer):
             *("uploaded_at", "stored_at", "original_bytes", "stored_bytes", "model_bytes"),
             *("codec", "target", "options", "block_samples", "lossless"),
             *("format", "start_time", "duration_s", "channels", "files", "warnings"),
+            *("aged_at", "lossless_copy_until", "legal_hold", "deleted_at", "erase_at"),
         ]
 
     def get_start_time(self, recording: Recording) -> str | None:

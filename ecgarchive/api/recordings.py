@@ -43,7 +43,8 @@ class Recordings(ListAPIView):
 
     def get_queryset(self) -> QuerySet[Recording]:
         visible = access.recordings(caller(self.request)).order_by("-uploaded_at", "pk")
-        return visible.select_related("site", "patient", "blob").prefetch_related("files")
+        joined = visible.select_related("site", "patient", "blob", "lossless_copy")
+        return joined.prefetch_related("files")
 
     @extend_schema(
         request=UploadSerializer, responses={202: RecordingSerializer, 200: RecordingSerializer}

@@ -59,8 +59,13 @@ def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recordin
     return visible
 
 
-def recordings_with_deleted(user: User, right: Right = Right.OVERSEE) -> QuerySet[Recording]:
-    """For admins: a deleted recording takes room, and can come back, until it is erased."""
+def recordings_with_deleted(user: User | None, right: Right = Right.OVERSEE) -> QuerySet[Recording]:
+    """For admins: a deleted recording takes room, and can come back, until it is erased.
+
+    No user means a command run on the archive's own machine.
+    """
+    if user is None:
+        return Recording.objects.all()
     require(user, right)
     return Recording.objects.filter(site__users=user)
 

@@ -44,3 +44,13 @@ def record_about(
         AuditEvent(user=user, action=action, detail=detail, **vars(subject)) for subject in subjects
     )
     trail.current().logged.update(subjects)
+
+
+def record_on_site(user: User | None, action: Action, site: Site, **detail: object) -> None:
+    AuditEvent.objects.create(user=user, action=action, site=site, detail=detail)
+
+
+def record_on_every_site(action: Action, **detail: object) -> None:
+    """For a command that touches the whole archive, so that each site's admins see it."""
+    for site in Site.objects.all():
+        record_on_site(None, action, site, **detail)

@@ -71,7 +71,7 @@ NUMBER_FROM = {
 def import_folder(backlog: Backlog, progress: Progress | None = None) -> Iterator[Outcome]:
     """Every file under the folder is accounted for by an outcome."""
     _check(backlog)
-    site, root = _site_named(backlog.upload.site), backlog.folder.resolve()
+    site, root = site_named(backlog.upload.site), backlog.folder.resolve()
     n_files, n_done = sum(len(names) for _, _, names in os.walk(root)), 0
     unfinished = []
     for folder, files, unreadable in _walk(root):
@@ -100,7 +100,7 @@ def _check(backlog: Backlog) -> None:
         parse_target(backlog.upload.target)
 
 
-def _site_named(name: str | None) -> Site:
+def site_named(name: str | None) -> Site:
     sites = {site.name: site for site in Site.objects.order_by("name")}
     if name is None and len(sites) == 1:
         return sites.popitem()[1]

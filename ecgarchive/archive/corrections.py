@@ -39,7 +39,7 @@ def release(user: User, recording_id: UUID, number: str, nudge: jobs.Nudge) -> R
     recording = access.recording(user, recording_id, access.Right.CORRECT)
     with transaction.atomic():
         patient = identity.open_chart(recording.site, number, Identity(**recording.stated_patient))
-        held = Recording.objects.filter(pk=recording.pk, status=Status.HELD)
+        held = Recording.objects.filter(pk=recording.pk, status=Status.HELD, deleted_at=None)
         if not held.update(status=Status.QUEUED, patient=patient, error=""):
             raise ConflictError("The recording is not held; to change its patient, move it.")
         recording.refresh_from_db()

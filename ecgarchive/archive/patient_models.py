@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from uuid import UUID
 
-from django.db.models import Max, OuterRef, Prefetch, Q, QuerySet, Subquery
+from django.db.models import Exists, Max, OuterRef, Prefetch, Q, QuerySet, Subquery
 
 from ecgarchive.archive import access
 from ecgarchive.archive.files import checked
@@ -126,9 +126,11 @@ def of_patient(user: User, patient_id: UUID) -> QuerySet[PatientModel]:
     """
     patient = access.patient(user, patient_id)
     visible = access.recordings(user).only("pk").order_by("stored_at", "pk")
-    needed = ModelUse.objects.filter(recording__patient=patient).values("model")
+    uses = ModelUse.objects.filter(recording__deleted_at=None)
+    needed = uses.filter(recording__patient=patient).values("model")
     return (
         PatientModel.objects.filter(Q(patient=patient) | Q(pk__in=needed))
+        .filter(Exists(uses.filter(model=OuterRef("pk"))))
         .select_related("blob")
         .prefetch_related(Prefetch("recordings", visible))
         .order_by("codec", "lead", "sampling_rate", "slot", "version")

@@ -96,12 +96,14 @@ def quality(user: User, recording_id: UUID, selection: Selection) -> QualityRepo
 def originals(user: User, recording_id: UUID) -> list[Original]:
     """The uploaded files, rebuilt. One whose SHA-256 differs raises before its last piece."""
     recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
-    if not recording.lossless:
+    if not (blob := _blob_of(recording) if recording.lossless else recording.exact_blob):
+        how = "aged into" if recording.aged_at else "uploaded for"
         raise ConflictError(
-            f"The recording was uploaded for the lossy codec {recording.codec}, so its files "
-            "cannot be given back. Fetch its samples as a segment."
+            f"The recording was {how} the lossy codec {recording.codec} and has no lossless copy, "
+            "so its files cannot be given back. Fetch its samples as a segment."
         )
-    rebuilt = {file.name: file for file in original_files(open_blob(recording))}
+    exact = Container(StoredObject(blob_store(), blob.key, blob.n_bytes))
+    rebuilt = {file.name: file for file in original_files(exact)}
     audit.record(user, audit.Action.READ_ORIGINAL, recording)
     return [
         Original(

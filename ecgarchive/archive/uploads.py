@@ -17,6 +17,7 @@ from ecgarchive.archive.errors import NotFoundError, RequestError
 from ecgarchive.archive.files import scratch_folder, sha256_of
 from ecgarchive.archive.identity import Identity
 from ecgarchive.archive.models import Job, Patient, Recording, Site, Status, UploadedFile, User
+from ecgarchive.archive.policy import Policy
 from ecgarchive.archive.store import blob_store
 from ecgarchive.archive.text import storable
 from ecgarchive.container import Container, Plan, make_plan
@@ -81,6 +82,7 @@ def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> R
         recording.fingerprint = _fingerprint(recording, files)
         if earlier := _sent_before(recording):
             return _repeat(user, earlier)
+        Policy.of(site).enforce(recording.codec, recording.target)
         _keep(files, paths)
     try:
         job = _register(user, recording, files)
@@ -127,7 +129,7 @@ def _sent_before(recording: Recording) -> Recording | None:
     if chart := identity.chart_of(recording.site, recording.sent_for):
         whose |= Q(patient=chart)
     same = Recording.objects.filter(whose, site=recording.site, fingerprint=recording.fingerprint)
-    return same.order_by("uploaded_at").first()
+    return same.filter(deleted_at=None).order_by("uploaded_at").first()
 
 
 def gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:

@@ -62,7 +62,8 @@ def patient(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
             corrections.correct_patient(user, id, changes)
             messages.success(request, "The details are saved.")
             return redirect("admin-patient", id)
-    recordings = access.recordings(user).filter(patient=chart).select_related("blob")
+    recordings = access.recordings(user).filter(patient=chart)
+    recordings = recordings.select_related("blob", "lossless_copy")
     rows = recordings.prefetch_related("files").order_by("-uploaded_at", "pk")
     context = {"patient": chart, "form": form, "page": paginate(request, rows)}
     return render(request, "web/admin/patient.html", context)

@@ -33,4 +33,5 @@ def recent(request: HttpRequest, user: User) -> HttpResponse:
 
 def _latest(user: User) -> QuerySet[Recording]:
     own = access.recordings(user).filter(uploaders=user).order_by("-uploaded_at", "pk")
-    return own.select_related("patient", "blob").prefetch_related("files")[:_RECENT]
+    joined = own.select_related("patient", "blob", "lossless_copy")
+    return joined.prefetch_related("files")[:_RECENT]

@@ -1,0 +1,157 @@
+"""The routes for site policy, legal hold, deletion and checks of the store."""
+
+from uuid import UUID
+
+from django.db.models import QuerySet
+from drf_spectacular.utils import extend_schema
+from rest_framework import serializers
+from rest_framework.generics import ListAPIView
+from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.views import APIView
+
+from ecgarchive.api.auth import caller
+from ecgarchive.api.inputs import AdminBody
+from ecgarchive.api.outputs import RecordingSerializer
+from ecgarchive.archive import access, ageing, integrity, policy, retention
+from ecgarchive.archive.models import Recording
+
+_DAYS = {"min_value": 0, "max_value": policy.MAX_DAYS}
+
+
+class AgeingSerializer(AdminBody):
+    ageing_after_days = serializers.IntegerField(required=False, allow_null=True, **_DAYS)
+    ageing_codec = serializers.CharField(required=False)
+    ageing_target = serializers.CharField(required=False, allow_blank=True)
+
+
+class PolicySerializer(AgeingSerializer):
+    allowed_codecs = serializers.ListField(child=serializers.CharField(), required=False)
+    loosest_target = serializers.CharField(required=False, allow_blank=True)
+    lossless_copy_days = serializers.IntegerField(required=False, **_DAYS)
+    deletion_grace_days = serializers.IntegerField(required=False, **_DAYS)
+
+
+class ForecastSerializer(serializers.Serializer):
+    codec = serializers.CharField()
+    target = serializers.CharField()
+    after_days = serializers.IntegerField()
+    n_recordings = serializers.IntegerField()
+    n_tried = serializers.IntegerField()
+    lossless_bytes = serializers.IntegerField()
+    aged_bytes = serializers.IntegerField()
+    saved_bytes = serializers.IntegerField()
+
+
+class ReasonSerializer(AdminBody):
+    reason = serializers.CharField(
+        required=False, allow_blank=True, max_length=retention.MAX_REASON
+    )
+
+
+class FindingSerializer(serializers.Serializer):
+    part = serializers.ChoiceField([part.value for part in integrity.Part])
+    key = serializers.CharField()
+    fault = serializers.CharField()
+    recordings = serializers.ListField(child=serializers.UUIDField())
+    checked_at = serializers.DateTimeField()
+
+
+class IntegritySerializer(serializers.Serializer):
+    n_faults = serializers.IntegerField()
+    findings = FindingSerializer(many=True)
+    oldest_check_at = serializers.DateTimeField(allow_null=True)
+    n_orphans = serializers.IntegerField()
+    orphan_bytes = serializers.IntegerField()
+
+
+class Policy(APIView):
+    parser_classes = (JSONParser,)
+
+    @extend_schema(responses=PolicySerializer)
+    def get(self, request: Request, site: str) -> Response:
+        """What a site allows its uploads, and how long it keeps what."""
+        found = policy.Policy.of(policy.site_of(caller(request), site))
+        return Response(PolicySerializer(found).data)
+
+    @extend_schema(request=PolicySerializer, responses=PolicySerializer)
+    def patch(self, request: Request, site: str) -> Response:
+        """Change a site's policy."""
+        own = policy.site_of(caller(request), site)
+        changed = policy.change(caller(request), own, PolicySerializer(data=request.data).values())
+        return Response(PolicySerializer(changed).data)
+
+
+class AgeingDryRun(APIView):
+    parser_classes = (JSONParser,)
+
+    @extend_schema(request=AgeingSerializer, responses=ForecastSerializer)
+    def post(self, request: Request, site: str) -> Response:
+        """What ageing would save, under the site's policy with these changes. Nothing changes."""
+        own = policy.site_of(caller(request), site)
+        tried = policy.Policy.of(own).changed(AgeingSerializer(data=request.data).values())
+        return Response(ForecastSerializer(ageing.dry_run(own, tried)).data)
+
+
+class _WithReason(APIView):
+    parser_classes = (JSONParser, FormParser, MultiPartParser)
+
+    def reason(self, request: Request) -> str:
+        access.require(caller(request), access.Right.KEEP)  # before the body is read
+        return ReasonSerializer(data=request.data).values().get("reason", "")
+
+
+class Delete(_WithReason):
+    @extend_schema(request=ReasonSerializer, responses=RecordingSerializer)
+    def post(self, request: Request, id: UUID) -> Response:
+        """Hide a recording now, and erase it at `erase_at`."""
+        return _shown(retention.delete(caller(request), id, self.reason(request)))
+
+
+class Undelete(APIView):
+    @extend_schema(request=None, responses=RecordingSerializer)
+    def post(self, request: Request, id: UUID) -> Response:
+        """Bring back a deleted recording that is not erased yet."""
+        return _shown(retention.undelete(caller(request), id))
+
+
+class LegalHold(_WithReason):
+    @extend_schema(request=ReasonSerializer, responses=RecordingSerializer)
+    def post(self, request: Request, id: UUID) -> Response:
+        """Keep a recording from ageing, deletion and the expiry of its lossless copy."""
+        return _shown(retention.set_legal_hold(caller(request), id, True, self.reason(request)))
+
+    @extend_schema(request=None, responses={200: RecordingSerializer})
+    def delete(self, request: Request, id: UUID) -> Response:
+        """Lift the legal hold."""
+        return _shown(retention.set_legal_hold(caller(request), id, False))
+
+
+class Deleted(ListAPIView):
+    """Deleted recordings that can still be brought back, the soonest to be erased first."""
+
+    queryset = Recording.objects.none()
+    serializer_class = RecordingSerializer
+
+    def get_queryset(self) -> QuerySet[Recording]:
+        return retention.deleted(caller(self.request))
+
+
+class Verify(APIView):
+    @extend_schema(request=None, responses=FindingSerializer(many=True))
+    def post(self, request: Request, id: UUID) -> Response:
+        """Check all that a recording needs, now. An empty list means that it is sound."""
+        findings = integrity.check_recording(caller(request), id)
+        return Response(FindingSerializer(findings, many=True).data)
+
+
+class Integrity(APIView):
+    @extend_schema(responses=IntegritySerializer)
+    def get(self, request: Request) -> Response:
+        """What the latest checks of the store found."""
+        return Response(IntegritySerializer(integrity.report(caller(request))).data)
+
+
+def _shown(recording: Recording) -> Response:
+    return Response(RecordingSerializer(recording).data)

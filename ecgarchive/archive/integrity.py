@@ -1,0 +1,237 @@
+"""Checking that the store still holds every byte that the database lists.
+
+Those bytes were decoded and proven when they were stored, so their SHA-256 is proof enough.
+"""
+
+import hashlib
+import heapq
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import Any
+from uuid import UUID
+
+from django.conf import settings
+from django.db.models import Count, Min, Q, QuerySet, Sum
+from django.utils import timezone
+
+from ecgarchive.archive import access
+from ecgarchive.archive.errors import NotFoundError
+from ecgarchive.archive.models import Blob, Orphan, Recording, Status, UploadedFile, User
+from ecgarchive.archive.store import StoredObject, StoreUnavailableError, blob_store
+from ecgarchive.container import Container
+from ecgarchive.container.records import Key, Kind
+from ecgarchive.errors import DamagedError, EcgArchiveError
+
+log = logging.getLogger(__name__)
+
+Kept = Blob | UploadedFile
+
+_PAGE = 200
+_ROUND_BYTES = 2**28
+_RECHECK_FAULTS_AFTER = timedelta(hours=1)
+_MAX_RANGES = 10
+_MAX_SHOWN = 200
+
+
+class Part(StrEnum):
+    BLOB = "blob"
+    LOSSLESS_COPY = "lossless copy"
+    MODEL = "patient model"
+    UPLOAD = "kept upload"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An object that is missing or damaged, and the recordings that need it."""
+
+    part: Part
+    key: str
+    fault: str
+    recordings: list[UUID]
+    checked_at: datetime
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the latest checks found. Orphans belong to no site, so they are the whole archive's."""
+
+    n_faults: int
+    findings: list[Finding]
+    oldest_check_at: datetime | None
+    n_orphans: int
+    orphan_bytes: int
+
+
+def kept_uploads() -> QuerySet[UploadedFile]:
+    """Those that are the only copy. A stored recording's are on their way out."""
+    return UploadedFile.objects.filter(kept=True).exclude(recording__status=Status.STORED)
+
+
+def check_all() -> Iterator[Finding | None]:
+    """Every object that is there at the start: its finding, or None if it is sound."""
+    began = timezone.now()
+    while page := _oldest(Q(checked_at__lt=began)):
+        yield from map(check, page)
+
+
+def check_due() -> None:
+    """One bounded round of the schedule: at least one object, if any is due."""
+    now, n_bytes = timezone.now(), 0
+    again = _oldest(~Q(fault="") & Q(checked_at__lt=now - _RECHECK_FAULTS_AFTER))
+    due = _oldest(Q(checked_at__lt=now - timedelta(days=settings.VERIFY_EVERY_DAYS)))
+    for kept in due or again:
+        check(kept)
+        if (n_bytes := n_bytes + kept.n_bytes) >= _ROUND_BYTES:
+            break
+
+
+def check_recording(user: User | None, recording_id: UUID) -> list[Finding]:
+    """Everything that one recording needs, now."""
+    if not access.recordings_with_deleted(user, access.Right.KEEP).filter(pk=recording_id).exists():
+        raise NotFoundError("You have no recording with this id.")
+    paths = ("recording", "copy_of", "patient_models__recordings")
+    blobs = [blob for path in paths for blob in Blob.objects.filter(**{path: recording_id})]
+    needed: list[Kept] = [*dict.fromkeys(blobs), *kept_uploads().filter(recording=recording_id)]
+    return [found for kept in needed if (found := check(kept))]
+
+
+def check(kept: Kept) -> Finding | None:
+    """Read an object through, and note the outcome on its row."""
+    kept.fault, kept.checked_at = _fault(kept), timezone.now()
+    rows = Blob.objects.all() if isinstance(kept, Blob) else kept_uploads()
+    is_still_needed = rows.filter(pk=kept.pk).update(fault=kept.fault, checked_at=kept.checked_at)
+    if not (kept.fault and is_still_needed):
+        return None
+    log.error("%s: %s", kept.key, kept.fault)
+    return _finding(kept)
+
+
+def report(user: User) -> Report:
+    faulty = _faulty(user)
+    shown = [kept for rows in faulty for kept in rows.order_by("pk")[:_MAX_SHOWN]]
+    oldest = [rows.aggregate(at=Min("checked_at"))["at"] for rows in _all_rows()]
+    return Report(
+        n_faults=sum(rows.count() for rows in faulty),
+        findings=[_finding(kept) for kept in shown[:_MAX_SHOWN]],
+        oldest_check_at=min(filter(None, oldest), default=None),
+        **Orphan.objects.aggregate(n_orphans=Count("pk"), orphan_bytes=Sum("n_bytes", default=0)),
+    )
+
+
+def n_faults(user: User) -> int:
+    return sum(rows.count() for rows in _faulty(user))
+
+
+def _all_rows() -> tuple[QuerySet[Any], QuerySet[Any]]:
+    return Blob.objects.all(), kept_uploads()
+
+
+def _faulty(user: User) -> list[QuerySet[Any]]:
+    access.require(user, access.Right.KEEP)
+    sites = user.sites.all()
+    blobs = Blob.objects.filter(
+        Q(recording__site__in=sites)
+        | Q(copy_of__site__in=sites)
+        | Q(patient_models__patient__site__in=sites)
+    )
+    uploads = kept_uploads().filter(recording__site__in=sites)
+    return [blobs.exclude(fault="").distinct(), uploads.exclude(fault="")]
+
+
+def _oldest(condition: Q) -> list[Kept]:
+    pages = [rows.filter(condition).order_by("checked_at")[:_PAGE] for rows in _all_rows()]
+    return list(heapq.merge(*pages, key=lambda kept: kept.checked_at))[:_PAGE]
+
+
+def _finding(kept: Kept) -> Finding:
+    if isinstance(kept, UploadedFile):
+        return Finding(Part.UPLOAD, kept.key, kept.fault, [kept.recording_id], kept.checked_at)
+    for part, path in (
+        (Part.BLOB, "blob"),
+        (Part.LOSSLESS_COPY, "lossless_copy"),
+        (Part.MODEL, "patient_models__blob"),
+    ):
+        if ids := sorted(
+            set(Recording.objects.filter(**{path: kept}).values_list("pk", flat=True))
+        ):
+            return Finding(part, kept.key, kept.fault, ids, kept.checked_at)
+    return Finding(Part.BLOB, kept.key, kept.fault, [], kept.checked_at)
+
+
+def _fault(kept: Kept) -> str:
+    store, digest, n_bytes = blob_store(), hashlib.sha256(), 0
+    try:
+        for piece in store_pieces(kept.key):
+            digest.update(piece)
+            n_bytes += len(piece)
+    except DamagedError:
+        return "It is missing."
+    except StoreUnavailableError:
+        raise
+    except OSError as error:
+        store.check()  # a store that is down says nothing of its objects
+        return f"It cannot be read: {error.strerror}."
+    if n_bytes != kept.n_bytes:
+        return f"It is damaged: it has {n_bytes:,} bytes, not {kept.n_bytes:,}."
+    if digest.hexdigest() == kept.sha256:
+        return ""
+    if not kept.key.startswith("recordings/"):
+        return "It is damaged: its SHA-256 differs."
+    return f"It is damaged: {_whereabouts(StoredObject(store, kept.key, kept.n_bytes))}."
+
+
+def store_pieces(key: str) -> Iterator[bytes]:
+    """All that the store has under a key, whatever size it should be."""
+    store, offset, size = blob_store(), 0, 2**22
+    while True:
+        yield (piece := store.read(key, offset, size))
+        if len(piece) < size:
+            return
+        offset += size
+
+
+def _whereabouts(stored: StoredObject) -> str:
+    """Which time ranges and other parts of a .ecgz fail their own checksums."""
+    try:
+        container = Container(stored)
+    except EcgArchiveError:
+        return "its header or directory cannot be read, so nothing can"
+    ranges = _joined(sorted(_damaged_ranges(container)))
+    places = [f"the samples from {a:.10g} s to {b:.10g} s" for a, b in ranges[:_MAX_RANGES]]
+    if len(ranges) > _MAX_RANGES:
+        places.append(f"{len(ranges) - _MAX_RANGES} later stretches")
+    for key, series in container.series.items():
+        if key.kind != Kind.SAMPLES and not all(_reads(series, n) for n in range(len(series))):
+            places.append(f"its {Kind(key.kind).name.lower()}")
+    return f"{', '.join(places)} cannot be read" if places else "its SHA-256 differs"
+
+
+def _damaged_ranges(container: Container) -> Iterator[tuple[float, float]]:
+    for number, track in enumerate(container.header.tracks):
+        rate = container.channels[track.channels[0]].sampling_rate
+        records = container.series[Key(Kind.SAMPLES, number)]
+        for place in track.chunks_between(0, track.n_samples):
+            if place.start == place.window_start:
+                has_window = _reads(records, place.window_record)
+            if not (has_window and _reads(records, place.record)):
+                yield place.start / rate, place.stop / rate
+
+
+def _reads(records: Any, index: int) -> bool:
+    try:
+        records[index]
+    except DamagedError:
+        return False
+    return True
+
+
+def _joined(ranges: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    joined: list[tuple[float, float]] = []
+    for start, stop in ranges:
+        if joined and start <= joined[-1][1]:
+            start, stop = joined[-1][0], max(stop, joined.pop()[1])
+        joined.append((start, stop))
+    return joined

@@ -1,0 +1,97 @@
+"""Every table's rows as plain values, the same on SQLite and PostgreSQL.
+
+Django's own serialisers cut times to milliseconds, and load one row at a time.
+"""
+
+from base64 import b64encode
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+from django.apps import apps
+from django.core.management.color import no_style
+from django.db import connection, connections, models, transaction
+from django.db.migrations.recorder import MigrationRecorder
+
+Table = type[models.Model]
+
+_MADE_BY_MIGRATE_OR_PASSING = ("auth", "contenttypes", "sessions")
+_PASSING = ("Lease", "Orphan", "Discard", "ResumableUpload", "UploadPart")
+_BATCH = 500
+
+
+def kept_tables() -> list[Table]:
+    """A new table is backed up unless it is named above."""
+    return [
+        table
+        for table in apps.get_models(include_auto_created=True)
+        if table._meta.app_label not in _MADE_BY_MIGRATE_OR_PASSING
+        and table.__name__ not in _PASSING
+        and not table._meta.proxy
+    ]
+
+
+def schema() -> dict[str, Any]:
+    applied = MigrationRecorder(connection).applied_migrations()
+    return {
+        "migrations": sorted(f"{app}.{name}" for app, name in applied),
+        "columns": {t._meta.db_table: [f.column for f in _fields(t)] for t in kept_tables()},
+    }
+
+
+@contextmanager
+def snapshot() -> Iterator[None]:
+    """All reads inside see one moment, and hold up no writer."""
+    if connection.vendor == "postgresql":
+        with transaction.atomic(durable=True), connection.cursor() as cursor:
+            cursor.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            yield
+        return
+    with connection.cursor() as cursor:
+        cursor.execute("BEGIN DEFERRED")  # Django's would take the write lock
+        try:
+            yield
+        finally:
+            cursor.execute("ROLLBACK")
+
+
+def rows_of(table: Table) -> Iterator[list[Any]]:
+    rows = table._base_manager.order_by("pk").values_list(*(f.attname for f in _fields(table)))
+    for row in rows.iterator(_BATCH):
+        yield [_plain(value) for value in row]
+
+
+def load(table: Table, rows: Iterable[Sequence[Any]]) -> None:
+    """Inside a transaction, at whose end references are checked."""
+    database = connections["default"]
+    fields, quote = _fields(table), database.ops.quote_name
+    columns = ", ".join(quote(str(field.column)) for field in fields)
+    marks = ", ".join(["%s"] * len(fields))
+    insert = f"INSERT INTO {quote(table._meta.db_table)} ({columns}) VALUES ({marks})"
+    prepared = (
+        [
+            None if value is None else field.get_db_prep_save(field.to_python(value), database)
+            for field, value in zip(fields, row, strict=True)
+        ]
+        for row in rows
+    )
+    with database.cursor() as cursor:
+        while batch := list(islice(prepared, _BATCH)):
+            cursor.executemany(insert, batch)
+
+
+def continue_numbering() -> None:
+    with connection.cursor() as cursor:
+        for statement in connection.ops.sequence_reset_sql(no_style(), kept_tables()):
+            cursor.execute(statement)
+
+
+def _fields(table: Table) -> list[Any]:
+    return [field for field in table._meta.concrete_fields if not field.generated]  # type: ignore[attr-defined]
+
+
+def _plain(value: object) -> object:
+    if value is None or isinstance(value, str | int | float | list | dict):
+        return value
+    return b64encode(value).decode() if isinstance(value, bytes | memoryview) else str(value)

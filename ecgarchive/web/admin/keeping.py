@@ -1,0 +1,124 @@
+"""What is kept: checks of the store, site policy, legal holds and deletion."""
+
+from dataclasses import asdict
+from uuid import UUID
+
+from django import forms
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+from django.views.decorators.http import require_POST
+
+from ecgarchive.archive import access, ageing, integrity, policy, retention
+from ecgarchive.archive.errors import ConflictError, NotFoundError, RequestError
+from ecgarchive.archive.models import User
+from ecgarchive.codecs import all_codecs
+from ecgarchive.errors import EcgArchiveError
+from ecgarchive.web.admin.forms import Form
+from ecgarchive.web.pages import page, paginate
+
+_MAX_FAILURES = 20
+
+
+def _lossy_codecs() -> list[tuple[str, str]]:
+    return [(codec.name, codec.name) for codec in all_codecs() if not codec.lossless]
+
+
+def _days(label: str, required: bool = True) -> forms.IntegerField:
+    return forms.IntegerField(
+        label=label, required=required, min_value=0, max_value=policy.MAX_DAYS
+    )
+
+
+class _Policy(Form):
+    allowed_codecs = forms.MultipleChoiceField(
+        choices=lambda: [(codec.name, codec.name) for codec in all_codecs()],
+        required=False,
+        widget=forms.CheckboxSelectMultiple,
+    )
+    loosest_target = forms.CharField(required=False)
+    lossless_copy_days = _days("Days to keep a lossless copy")
+    ageing_after_days = _days("Days after upload", required=False)
+    ageing_codec = forms.ChoiceField(label="Codec", choices=_lossy_codecs)
+    ageing_target = forms.CharField(label="Target", required=False)
+    deletion_grace_days = _days("Days to undo a deletion")
+
+
+@page(access.Right.KEEP)
+def overview(request: HttpRequest, user: User) -> HttpResponse:
+    shows_holds = request.GET.get("show") == "holds"
+    rows = retention.on_hold(user) if shows_holds else retention.deleted(user)
+    context = {
+        "report": integrity.report(user),
+        "sites": user.sites.order_by("name"),
+        "shows_holds": shows_holds,
+        "page": paginate(request, rows),
+    }
+    return render(request, "web/admin/keeping.html", context)
+
+
+@page(access.Right.KEEP)
+def site_policy(request: HttpRequest, user: User, id: int) -> HttpResponse:
+    """Ageing cannot be undone, so a change to it shows its dry run before it is saved."""
+    site = user.sites.filter(pk=id).first()
+    if site is None:
+        raise NotFoundError("You have no site with this id.")
+    current = policy.Policy.of(site)
+    form, forecast = _Policy(request.POST or None, initial=asdict(current)), None
+    if form.is_valid():
+        try:
+            asked = current.changed(form.cleaned_data)
+            is_new = any(name.startswith("ageing") for name in form.changed_data)
+            is_unseen = request.POST.get("seen") != _terms(asked)
+            if "dry_run" in request.POST or (
+                asked.ageing_after_days is not None and is_new and is_unseen
+            ):
+                forecast = ageing.dry_run(site, asked)
+            else:
+                policy.change(user, site, form.cleaned_data)
+                messages.success(request, "The policy is saved.")
+                return redirect("admin-keeping")
+        except EcgArchiveError as error:
+            form.add_error(None, str(error))
+    context = {
+        "site": site,
+        "form": form,
+        "forecast": forecast,
+        "seen": forecast and _terms(asked),
+        "failures": ageing.failures(site)[:_MAX_FAILURES],
+    }
+    return render(request, "web/admin/policy.html", context)
+
+
+def _terms(asked: policy.Policy) -> str:
+    return f"{asked.ageing_after_days} {asked.ageing_codec} {asked.aged_target}"
+
+
+@require_POST
+@page(access.Right.KEEP)
+def act(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
+    action, reason = request.POST.get("do"), request.POST.get("reason", "")
+    try:
+        if action == "delete":
+            erase_at = retention.delete(user, id, reason).erase_at
+            messages.success(request, f"The recording is deleted. Undo it by {erase_at:%d %b %Y}.")
+        elif action == "undelete":
+            retention.undelete(user, id)
+            messages.success(request, "The recording is back.")
+        elif action in ("hold", "lift"):
+            retention.set_legal_hold(user, id, action == "hold", reason)
+            verb = "placed" if action == "hold" else "lifted"
+            messages.success(request, f"The legal hold is {verb}.")
+        elif action == "check":
+            findings = integrity.check_recording(user, id)
+            for found in findings:
+                messages.error(request, f"The {found.part}: {found.fault}")
+            if not findings:
+                messages.success(request, "Every stored byte of the recording is sound.")
+        else:
+            raise RequestError("The form names no action; go back and press one of its buttons.")
+    except ConflictError as error:
+        messages.error(request, str(error))
+    if access.recordings(user).filter(pk=id).exists():
+        return redirect("admin-recording", id)
+    return redirect("admin-keeping")
