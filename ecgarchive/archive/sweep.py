@@ -1,6 +1,6 @@
 """The periodic pass that finishes what a crash or a lost message left undone."""
 
-from ecgarchive.archive import compression, files, jobs
+from ecgarchive.archive import compression, files, jobs, resumable, totals
 from ecgarchive.archive.models import UploadedFile
 
 
@@ -9,3 +9,5 @@ def sweep(nudge: jobs.Nudge) -> None:
     files.clear_abandoned_scratch()  # first, because on a full disk the rest may fail
     jobs.recover(nudge)
     compression.drop_proven_uploads(UploadedFile.objects.all())
+    totals.refresh()
+    resumable.drop_expired()
