@@ -1,6 +1,6 @@
 """`make bench` runs the headline benchmark; `ARGS="NAME ..."` or `ARGS=all` runs others.
 
-Any module here that defines `main()` is a benchmark, but for the `fit_` tools, which write source.
+Any module here that defines `main()` is a benchmark, but for the `fit_` tools, which fit constants.
 `main` prints Markdown tables. It may return the requirements that failed, which make the exit
 status 1.
 """

@@ -1,12 +1,11 @@
-"""Fits the `beat` codec's built-in priors, and writes them to ecgarchive/codecs/beat/priors.py.
+"""Fits the `beat` codec's built-in priors, and prints them as codecs/beat/priors.py has them.
 
 It reads only the mitdb records that are allowed for tuning, and the other databases. The priors
 are part of the format: new ones need a new codec number. The encoder's choices depend on them, so
-each run starts from the last.
+a run starts from the present ones.
 """
 
 from collections.abc import Iterator
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -17,7 +16,7 @@ from scipy.optimize import minimize
 import ecgarchive
 from benchmarks.common import Floats, headers, is_held_out, signals
 from ecgarchive import Recording
-from ecgarchive.codecs.beat import contexts, priors, quantiser, templates
+from ecgarchive.codecs.beat import contexts, quantiser, templates
 from ecgarchive.codecs.beat.contexts import N_CLASSES, N_CLUES, N_GRADES, N_RUNGS, N_SIGN_CLUES
 from ecgarchive.codecs.beat.transform import Integers, band_edges
 from ecgarchive.dsp.rangecoder import ONE, encoder
@@ -144,17 +143,12 @@ def main() -> None:
         [[fit_sizes(own[:, own[_HAS_OTHER] == has]) for own in of_class] for has in (0, 1)]
     )
     signs = np.array([fit_signs(own) for own in of_class])
-    Path(priors.__file__).write_text(
-        '"""The entropy coder\'s start, from `benchmarks.fit_beat_priors`.'
-        ' It is part of the format."""\n\n'
-        "import numpy as np\n\n"
-        "from ecgarchive.codecs.beat.contexts import N_CLASSES, N_GRADES, Priors\n\n"
-        f"_SIZE_WEIGHTS = [\n{listed(sizes)}]\n_SIGN_WEIGHTS = [\n{listed(signs)}]\n"
-        f"_CHANCES = [\n{listed(count_rungs(columns, sizes))}]\n\n"
-        "PRIORS = Priors(\n    np.array(_SIZE_WEIGHTS, np.int64).reshape(2, N_CLASSES, -1),\n"
-        "    np.array(_SIGN_WEIGHTS, np.int64),\n"
-        "    np.array(_CHANCES, np.int64).reshape(N_GRADES, 2, -1),\n)\n"
-    )
+    for name, rows in (
+        ("_SIZE_WEIGHTS", sizes),
+        ("_SIGN_WEIGHTS", signs),
+        ("_CHANCES", count_rungs(columns, sizes)),
+    ):
+        print(f"{name} = [\n{listed(rows)}]")
 
 
 if __name__ == "__main__":

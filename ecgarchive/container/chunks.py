@@ -1,5 +1,6 @@
 """The records of a track: what wraps a codec's payloads, and how a chunk becomes samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from ecgarchive.wire import Reader, Writer, require
 
 Integers = NDArray[np.int64]
 
-_HAS_GAPS, _HAS_CORRECTION = 1, 2
+_HAS_GAPS, _HAS_CORRECTION, _HAS_SUM = 1, 2, 4
+_SUM_BYTES = 4
 _FULL_RANGE = (SAMPLE_MIN, SAMPLE_MAX)
 
 
@@ -60,13 +62,17 @@ def missing_in(samples: NDArray[np.int32], present: NDArray[np.bool_]) -> Missin
 
 @dataclass(frozen=True)
 class ChunkRecord:
+    """`sample_sum` catches a decoder that has drifted, which no checksum of stored bytes can."""
+
     missing: tuple[Missing, ...]
     correction: bytes
     payload: bytes
+    sample_sum: bytes = b""
 
     def pack(self) -> bytes:
         has_gaps = any(lead.gaps for lead in self.missing)
-        out = Writer().uint(_HAS_GAPS * has_gaps | _HAS_CORRECTION * bool(self.correction))
+        flags = _HAS_GAPS * has_gaps | _HAS_CORRECTION * bool(self.correction)
+        out = Writer().uint(flags | _HAS_SUM * bool(self.sample_sum)).raw(self.sample_sum)
         for gaps, placeholder in self.missing if has_gaps else ():
             out.uint(len(gaps))
             if gaps:
@@ -82,12 +88,22 @@ class ChunkRecord:
     @classmethod
     def unpack(cls, data: bytes, n_leads: int, n_samples: int) -> "ChunkRecord":
         fields = Reader(data)
-        flags = fields.uint(_HAS_GAPS | _HAS_CORRECTION)
+        flags = fields.uint(_HAS_GAPS | _HAS_CORRECTION | _HAS_SUM)
+        sample_sum = fields.raw(_SUM_BYTES if flags & _HAS_SUM else 0)
         missing = tuple(
             _read_missing(fields, n_samples) if flags & _HAS_GAPS else Missing()
             for _ in range(n_leads)
         )
-        return cls(missing, fields.blob() if flags & _HAS_CORRECTION else b"", fields.rest())
+        correction = fields.blob() if flags & _HAS_CORRECTION else b""
+        return cls(missing, correction, fields.rest(), sample_sum)
+
+
+def sum_of(samples: NDArray[np.int32], missing: Sequence[Missing]) -> bytes:
+    """Of a chunk's samples that are present, wrapped to 32 bits."""
+    total = int(samples.sum(dtype=np.int32))
+    for lead, (gaps, _) in zip(samples, missing, strict=True):
+        total -= sum(int(lead[start:stop].sum(dtype=np.int32)) for start, stop in gaps)
+    return (total % 2 ** (8 * _SUM_BYTES)).to_bytes(_SUM_BYTES, "little")
 
 
 def _read_missing(fields: Reader, n_samples: int) -> Missing:
@@ -144,6 +160,8 @@ def decode_chunk(
     chunk = Chunk(record.payload, window.shared, start, n_samples)
     samples = approximate(codec, chunk, setup, window.limits)
     samples = corrected(samples, record.correction, chunk.edges(setup), window.limits)
+    if record.sample_sum:
+        require(sum_of(samples, record.missing) == record.sample_sum, "samples miss their sum")
     for lead, (gaps, placeholder) in zip(samples, record.missing, strict=True):
         for first, stop in gaps:
             lead[first:stop] = placeholder

@@ -15,6 +15,7 @@ from ecgarchive.container.chunks import (
     approximate,
     corrected,
     missing_in,
+    sum_of,
 )
 from ecgarchive.container.correction import write_correction
 from ecgarchive.container.track import Track
@@ -80,7 +81,7 @@ def encode_window(
     window = upload.stretch(target)
     cuts = block_edges(window.n_samples, setup.chunk_samples).tolist()
     spans = list(pairwise(cuts))
-    wrappers = [_wrapper(upload, window, start, stop) for start, stop in spans]
+    wrappers = [_wrapper(upload, window, codec, start, stop) for start, stop in spans]
     if max_bytes is not None:
         max_bytes -= len(WindowRecord(window.limits, b"").pack(codec))
         max_bytes -= sum(len(wrapper.pack()) for wrapper in wrappers)
@@ -100,10 +101,11 @@ def encode_window(
     return EncodedWindow(records, errors, sum(map(len, corrections)))
 
 
-def _wrapper(upload: Upload, window: Stretch, start: int, stop: int) -> ChunkRecord:
+def _wrapper(upload: Upload, window: Stretch, codec: Codec, start: int, stop: int) -> ChunkRecord:
     leads = zip(upload.leads, window.present, strict=True)
     missing = [missing_in(lead.samples[start:stop], known[start:stop]) for lead, known in leads]
-    return ChunkRecord(tuple(missing), b"", b"")
+    sample_sum = sum_of(window.samples[:, start:stop], missing) if codec.lossless else b""
+    return ChunkRecord(tuple(missing), b"", b"", sample_sum)
 
 
 def _guarantee(

@@ -7,8 +7,10 @@ import pytest
 import ecgarchive
 from ecgarchive import Recording
 from ecgarchive.codecs.beat import transform
+from ecgarchive.codecs.beat.priors import PRIORS
 from ecgarchive.container import make_plan, write_container
 from ecgarchive.synthetic import synthetic_ecg
+from tests.conftest import ROOT
 from tests.reference import assert_target_holds, by_block, lead, recording_of
 
 DEFAULT = "rms_uv=10,peak_uv=50"
@@ -110,3 +112,10 @@ def test_the_transform_inverts_exactly_and_its_norms_are_right(n):
     coefficients[(edges[band] + edges[band + 1]) // 2] = 2**20
     norm = np.linalg.norm(transform.synthesise(coefficients)) / 2**20
     assert norm == pytest.approx(transform.band_norms(len(edges) - 1)[band], rel=0.01)
+
+
+def test_the_priors_are_those_of_the_format():
+    tables = (ROOT / "docs/bitstreams/beat.md").read_text().split("## Tables")[1].split("```")[1::2]
+    assert [list(map(int, table.split())) for table in tables] == [
+        t.ravel().tolist() for t in PRIORS
+    ]

@@ -8,7 +8,7 @@ import pytest
 import ecgarchive
 from ecgarchive.codecs import get_codec
 from ecgarchive.container import make_plan, write_container
-from ecgarchive.errors import VerificationError
+from ecgarchive.errors import DamagedError, VerificationError
 from ecgarchive.quality.targets import ERROR_BOUNDS
 from ecgarchive.synthetic import synthetic_ecg
 from tests.reference import assert_target_holds, recording_of
@@ -54,6 +54,13 @@ def test_a_lossless_codec_that_errs_stores_nothing(monkeypatch):
     spoil(monkeypatch, "lossless", lambda y: y + (np.arange(y.shape[1]) == 700))
     with pytest.raises(VerificationError, match="Keep the input"):
         ecgarchive.compress(synthetic_ecg(5))
+
+
+def test_a_lossless_decoder_that_has_drifted_gives_no_samples(monkeypatch):
+    blob = ecgarchive.compress(synthetic_ecg(5))
+    spoil(monkeypatch, "lossless", lambda y: y + (np.arange(y.shape[1]) == 700))
+    with pytest.raises(DamagedError, match="miss their sum"):
+        ecgarchive.decompress(blob)
 
 
 def test_lossy_samples_stay_inside_the_range_of_the_upload():

@@ -583,10 +583,14 @@ def read_track(track, records):
         for _, n in cut(window, track["chunk"]):
             fields = Fields(next(records))
             flags = fields.uint()
-            require(flags <= 1, f"a lossless chunk has the flags {flags}")
-            gaps = [read_gaps(fields) if flags else [] for _ in leads]
-            for each in zip(leads, Payload(fields, n).leads(len(leads)), gaps, strict=True):
-                append_chunk(*each)
+            require(flags in (4, 5), f"a lossless chunk has the flags {flags}")
+            stored_sum = int.from_bytes(fields.take(4), "little")
+            gaps = [read_gaps(fields) if flags & 1 else [] for _ in leads]
+            decoded = Payload(fields, n).leads(len(leads))
+            for lead, samples, own in zip(leads, decoded, gaps, strict=True):
+                stored_sum -= sum(samples) - sum(sum(samples[a:b]) for a, b, _ in own)
+                append_chunk(lead, samples, own)
+            require(stored_sum % 2**32 == 0, "a chunk's samples miss their sum")
 
 
 def read_marks(record):

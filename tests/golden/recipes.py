@@ -108,6 +108,24 @@ def corrected():
     return packed(from_samples(samples), "pan-vq", "peak_uv=40,prdn=12", 1000)
 
 
+def corrected_leads():
+    """Blocks kept exactly at the end of one lead and the start of the next, and a lone spike."""
+    one, two, three = (channel.samples.copy() for channel in beats(8, 3).channels)
+    one[-500:], two[:250], three[900] = 7, -3, 40
+    return packed(from_samples(one, two, three), "beat", "peak_uv=30,prdn=12", 250)
+
+
+def few_samples():
+    rising = 300 + 90 * np.arange(17) + np.random.default_rng(4).normal(0, 60, 17)
+    return packed(from_samples(rising, 2 * rising, -rising), "beat", "rms_uv=20")
+
+
+def gap_across_chunks():
+    return packed(
+        Recording([replace(beats(21, 1).channels[0], gaps=((2400, 2700),))]), sizes=(2500, 5000)
+    )
+
+
 def with_shared_model(codec):
     whole = synthetic_ecg(60, RATE, 1, seed=2, ectopic_share=0)
     first, later = load(Excerpt(whole, 0, 48)), load(Excerpt(whole, 48))
@@ -128,7 +146,8 @@ RECIPES = {
     "lossless-hum": lambda: packed(from_samples(*humming(3))),
     "lossless-lattices-and-sums": lattices_and_sums,
     "lossless-extremes": extremes,
-    "lossless-windows": lambda: packed(beats(21, 1), sizes=(2500, 5000)),
+    "lossless-windows": gap_across_chunks,
+    "lossless-twelve-leads": lambda: packed(synthetic_ecg(10, 500.0, 12, seed=3)),
     "lossless-rates-and-gaps": partial(rates_and_gaps, "lossless"),
     "lossless-hours-of-marks": hours_of_marks,
     "beat-hum": lambda: packed(from_samples(*(x := humming(2)), x[1] - x[0]), "beat"),
@@ -143,6 +162,8 @@ RECIPES = {
         from_samples(np.random.default_rng(1).normal(0, 9, 1111)), "beat"
     ),
     "beat-rates-and-gaps": partial(rates_and_gaps, "beat"),
+    "beat-corrected-leads": corrected_leads,
+    "beat-few-samples": few_samples,
     "beat-model": partial(with_shared_model, "beat"),
     "pan-lp-model": partial(with_shared_model, "pan-lp"),
     "pan-vq-corrected": corrected,
