@@ -4,6 +4,7 @@ import logging
 
 from django.db import Error
 from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.views.decorators.http import require_safe
 
 from ecgarchive.api.problems import problem
 from ecgarchive.archive.models import Site
@@ -12,10 +13,12 @@ from ecgarchive.archive.store import blob_store
 log = logging.getLogger(__name__)
 
 
+@require_safe
 def alive(request: HttpRequest) -> HttpResponse:
     return JsonResponse({"status": "ok"})
 
 
+@require_safe
 def ready(request: HttpRequest) -> HttpResponse:
     """The broker is not asked: uploads and reads both work without it."""
     for part, check in (("database", Site.objects.exists), ("blob store", blob_store().check)):

@@ -4,6 +4,7 @@ from django.contrib.auth.decorators import login_required
 from django.http import HttpRequest, HttpResponse, HttpResponseServerError
 from django.shortcuts import redirect
 from django.template.loader import render_to_string
+from django.views.decorators.http import require_safe
 
 from ecgarchive.archive.models import Role, User
 from ecgarchive.web.pages import error_page
@@ -15,6 +16,7 @@ _HOMES: dict[str, str] = {
 }
 
 
+@require_safe
 @login_required
 def home(request: HttpRequest) -> HttpResponse:
     assert isinstance(request.user, User)

@@ -6,7 +6,7 @@ from django.contrib.auth.forms import UsernameField
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
 from django.utils.http import url_has_allowed_host_and_scheme
-from django.views.decorators.http import require_GET, require_http_methods
+from django.views.decorators.http import require_http_methods, require_safe
 
 from ecgarchive.archive import logins
 from ecgarchive.archive.errors import ForbiddenError
@@ -43,7 +43,7 @@ def by_password(request: HttpRequest) -> HttpResponse:
     return render(request, "web/login.html", context)
 
 
-@require_GET
+@require_safe
 def to_provider(request: HttpRequest) -> HttpResponse:
     """Reached by a link: the Content-Security-Policy lets no form lead to another host."""
     try:
@@ -54,7 +54,7 @@ def to_provider(request: HttpRequest) -> HttpResponse:
     return response
 
 
-@require_GET
+@require_safe
 def from_provider(request: HttpRequest) -> HttpResponse:
     try:
         subject = oidc.proven_subject(request)

@@ -10,6 +10,7 @@ from django.contrib.auth.views import redirect_to_login
 from django.core.paginator import Page, Paginator
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import render
+from django.views.decorators.http import require_http_methods
 
 from ecgarchive.archive import access
 from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
@@ -32,6 +33,7 @@ def page(right: access.Right) -> Callable[[View], View]:
     """For a view `(request, user, **route)` that only users with this right may see."""
 
     def decorate(view: View) -> View:
+        @require_http_methods(["GET", "HEAD", "POST"])
         @wraps(view)
         def guarded(request: HttpRequest, **route: Any) -> HttpResponseBase:
             if not isinstance(request.user, User):

@@ -1,66 +1,157 @@
+"""Every route and page, with every method, for every kind of caller."""
+
+import json
 import re
 
+from django.core.files.uploadedfile import SimpleUploadedFile
+from django.db import transaction
 from django.test import Client
+from django.test.client import BOUNDARY, MULTIPART_CONTENT, encode_multipart
+from django.urls import URLResolver, get_resolver
 
 from ecgarchive.archive import accounts
-from ecgarchive.archive.models import Token
-from tests.hospital import CAST, refusal
+from ecgarchive.archive.models import AuditEvent, Recording, Token
+from tests.api.expected_access import CALLERS, EXPECTED, OTHER_METHODS
+from tests.hospital import refusal
 
-ROUTES = {
-    # uploader, teammate, physician, admin, and the other site's uploader, physician and admin
-    "GET recordings/": (200, 200, 200, 200, 200, 200, 200),
-    "POST recordings/": (400, 400, 403, 400, 400, 403, 400),
-    "GET recordings/{id}/": (200, 404, 200, 200, 404, 404, 404),
-    "POST recordings/{id}/retry/": (409, 404, 403, 409, 404, 403, 404),
-    "POST recordings/{id}/release/": (403, 403, 403, 400, 403, 403, 400),
-    "POST recordings/{id}/move/": (403, 403, 403, 400, 403, 403, 400),
-    "GET recordings/{id}/segment/": (403, 403, 200, 403, 403, 404, 403),
-    "GET recordings/{id}/summary/": (403, 403, 200, 403, 403, 404, 403),
-    "GET recordings/{id}/original/": (403, 403, 200, 403, 403, 404, 403),
-    "GET recordings/{id}/export/": (403, 403, 200, 403, 403, 404, 403),
-    "GET recordings/{id}/compare/": (403, 403, 200, 403, 403, 404, 403),
-    "GET recordings/{id}/quality/": (403, 403, 200, 200, 403, 404, 404),
-    "GET patients/": (403, 403, 200, 200, 403, 200, 200),
-    "GET patients/{id}/": (403, 403, 200, 200, 403, 404, 404),
-    "PATCH patients/{id}/": (403, 403, 403, 200, 403, 403, 404),
-    "POST patients/{id}/merge/": (403, 403, 403, 400, 403, 403, 400),
-    "GET patients/{id}/models/": (403, 403, 200, 200, 403, 404, 404),
-    "GET codecs/": (200, 200, 200, 200, 200, 200, 200),
-    "GET savings/": (403, 403, 403, 200, 403, 403, 200),
-    "GET savings/breakdown/": (403, 403, 403, 200, 403, 403, 200),
-    "GET queue/": (403, 403, 403, 200, 403, 403, 200),
-    "POST compare/": (400, 400, 403, 400, 400, 403, 400),
-    "GET users/": (403, 403, 403, 200, 403, 403, 200),
-    "POST users/": (403, 403, 403, 400, 403, 403, 400),
-    "GET users/{user_id}/": (403, 403, 403, 200, 403, 403, 404),
-    "PATCH users/{user_id}/": (403, 403, 403, 200, 403, 403, 404),
-    "POST users/{user_id}/password/": (403, 403, 403, 200, 403, 403, 404),
-    "POST users/{user_id}/tokens/": (403, 403, 403, 201, 403, 403, 404),
-    "POST users/{user_id}/tokens/{token_id}/revoke/": (403, 403, 403, 204, 403, 403, 404),
-    "POST users/{user_id}/revoke/": (403, 403, 403, 204, 403, 403, 404),
-    "GET audit/": (403, 403, 403, 200, 403, 403, 200),
-}
+METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+NUMBER = "MRN-OF-THE-WALK"
+ROUTES = sorted({row.split()[1] for row in EXPECTED})
 
 
-def test_every_route_against_every_role(hospital):
-    recording = hospital.get(hospital.stored()).json()
-    paths = hospital.get("schema/").json()["paths"]
-    published = {
-        f"{method.upper()} {path.removeprefix('/api/v1/')}"
-        for path, methods in paths.items()
-        for method in methods
+def configured(patterns, prefix="/"):
+    for each in patterns:
+        route = prefix + re.sub(r"[\^$]|/\?", "", str(each.pattern))
+        if isinstance(each, URLResolver):
+            yield from configured(each.url_patterns, route)
+        else:
+            yield re.sub(r"<\w+:(\w+)>", r"{\1}", route)
+
+
+def statuses(method, route):
+    written = {
+        each: row_statuses
+        for row, row_statuses in EXPECTED.items()
+        if row.split()[1] == route
+        for each in row.split()[0].split(",")
     }
-    assert published == set(ROUTES)
-    spare = accounts.add_user("spare", "uploader", ["north"]).user
-    ids = {"user_id": spare.pk, "token_id": spare.tokens.get().pk}
-    for name, expected in ROUTES.items():
-        method, route = name.split()
-        route = route.format(id=recording["patient_id" if "patients" in route else "id"], **ids)
-        call = getattr(hospital, method.lower())
-        assert tuple(call(route, who).status_code for who in CAST) == expected, name
-        anonymous = call(route, None)
-        assert "Bearer" in refusal(anonymous, 401)
-        assert anonymous["WWW-Authenticate"] == "Bearer"
+    others = next(row for start, row in OTHER_METHODS.items() if route.startswith(start))
+    return written.get(method) or (method == "HEAD" and written.get("GET")) or others
+
+
+class Walk:
+    """The north site's things, and well-formed requests for them."""
+
+    def __init__(self, hospital):
+        self.hospital = hospital
+        hospital.stored(patient=NUMBER)
+        self.recording = Recording.objects.get()
+        hospital.stored(patient="other")
+        self.spare = accounts.add_user("spare", "uploader", ["north"]).user
+        self.tus = {"Upload-Length": "9", "Upload-Metadata": "filename YQ==", "Upload-Offset": "0"}
+        self.upload = hospital.client("uploader").post("/api/v1/uploads/", headers=self.tus).json()
+        self.sessions = {}
+        for who in filter(None, CALLERS):
+            browser = Client()
+            browser.force_login(hospital.logins[who].user)
+            browser.get("/")
+            self.sessions[who] = browser.session.session_key
+        self.client = Client()
+        self.last_event = AuditEvent.objects.latest("pk").pk
+
+    def address(self, route):
+        recording = self.recording
+        ids = {
+            "patient": recording.patient_id,
+            "/uploads/": self.upload["id"],
+            "/users/": self.spare.pk,
+            "/keeping/": recording.site_id,
+        }
+        id = next((id for word, id in ids.items() if word in route.lower()), recording.pk)
+        token_id = self.spare.tokens.get().pk
+        address = route.format(id=id, user_id=self.spare.pk, token_id=token_id, site="north")
+        return address + "?codecs=lossless&duration=1" * route.endswith("{id}/compare/")
+
+    def body(self, method, route):
+        if method not in ("POST", "PATCH"):
+            return b"", "text/plain"
+        if "/uploads/" in route:
+            return b"x", "application/offset+octet-stream"
+        files = [SimpleUploadedFile(*file) for file in self.hospital.files.items()]
+        form = {
+            "/api/v1/recordings/": {"files": files, "patient": "new"},
+            "/api/v1/compare/": {"files": files, "codecs": "lossless", "duration": 1},
+            "/admin/recordings/{id}/keep/": {"do": "hold"},
+            "/admin/users/{id}/": {"do": "revoke"},
+            "/admin/recordings/{id}/": {"to": "other"},
+            "/admin/patients/{id}/merge/": {"to": "other"},
+            "/admin/patients/{id}/": {"number": "new"},
+        }.get(route, {})
+        if form or not route.startswith("/api/"):
+            return encode_multipart(BOUNDARY, form), MULTIPART_CONTENT
+        document = {
+            "release": {"patient": "other"},
+            "move": {"patient": "other"},
+            "merge": {"into": "other"},
+            "users": {"name": "new", "role": "admin"},
+            "ageing-dry-run": {"ageing_after_days": 9},
+        }.get(route.split("/")[-2], {})
+        return json.dumps(document), "application/json"
+
+    def call(self, method, route, address, who):
+        """The answer and the events that it left. Whatever it changed is undone."""
+        headers, client = dict(self.tus), self.client
+        client.cookies.clear()
+        if who and route.startswith(("/api/", "/metrics")) and "docs" not in route:
+            headers["Authorization"] = f"Bearer {self.hospital.logins[who].token}"
+        elif who:
+            client.cookies["sessionid"] = self.sessions[who]
+        with transaction.atomic():
+            response = client.generic(method, address, *self.body(method, route), headers=headers)
+            events = list(AuditEvent.objects.filter(pk__gt=self.last_event).values("user", "site"))
+            transaction.set_rollback(True)
+        return response, events
+
+    def faults(self, address, who, response, events):
+        """What must hold of any answer, whatever its status."""
+        recording, status = self.recording, response.status_code
+        ids = (str(recording.pk), str(recording.patient_id))
+        secrets = [NUMBER, *(id for id in ids if id not in address)]
+        content = response.getvalue()
+        shows_patient = any(secret.encode() in content for secret in secrets)
+        if shows_patient and who not in ("uploader", "physician", "admin"):
+            yield "shows a patient who is not theirs"
+        is_named = any(id in address for id in ids)
+        if (shows_patient or (is_named and status != 302)) and not any(
+            event["site"] == recording.site_id for event in events
+        ):
+            yield "is not in the owner's audit log"
+        if who and 400 <= status < 500:
+            user = self.hospital.logins[who].user
+            if not any(event["user"] == user.pk for event in events):
+                yield "is a refusal that is not in the audit log"
+        if status == 401 and response.get("WWW-Authenticate") != "Bearer":
+            yield "names no way to log in"
+
+
+def test_no_route_is_unknown():
+    assert sorted(configured(get_resolver().url_patterns)) == ROUTES
+
+
+def test_every_route_and_method_against_every_caller(hospital):
+    walk, wrong = Walk(hospital), []
+    for route in ROUTES:
+        address = walk.address(route)
+        for method in METHODS:
+            answers = [walk.call(method, route, address, who) for who in CALLERS]
+            found = tuple(response.status_code for response, _ in answers)
+            if found != statuses(method, route):
+                wrong.append(f"{method} {route}: {found}")
+            for who, answer in zip(CALLERS, answers, strict=True):
+                wrong += (
+                    f"{method} {route}, {who}: {it}" for it in walk.faults(address, who, *answer)
+                )
+    assert not wrong, "\n".join(wrong)
 
 
 def test_lists_hold_nothing_of_others(hospital):
@@ -69,10 +160,11 @@ def test_lists_hold_nothing_of_others(hospital):
         ("recordings/", "teammate"),
         ("recordings/", "outside_physician"),
         ("patients/", "outside_physician"),
-        ("audit/", "outside_admin"),
     ]:
         assert hospital.get(route, who).json()["count"] == 0
         assert hospital.get(route, "admin").json()["count"] == 1
+    outside = hospital.get("audit/", "outside_admin").json()["results"]
+    assert {(event["site"], event["patient_id"]) for event in outside} == {("south", None)}
     assert hospital.get("savings/", "outside_admin").json()["stored_bytes"] == 0
 
 

@@ -1,4 +1,4 @@
-"""A mock OpenID Connect provider on loopback. It signs with `cryptography`, not the client's code."""
+"""A mock OpenID Connect provider on loopback. It shares no JWT code with the client."""
 
 import base64
 import hashlib
@@ -24,7 +24,7 @@ def _encoded(data):
 
 
 class Provider(HTTPServer):
-    """Signs on whoever comes. `claims` override the ID token's; a `signer` of None signs nothing."""
+    """Signs on whoever comes. `claims` override the ID token's; with no `signer` it is unsigned."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)

@@ -73,7 +73,7 @@ def test_a_link_does_not_pass_to_another_provider(provider, settings):
 
 def test_a_token_that_fails_any_check_is_refused(provider):
     browser = Client()
-    for provider.claims in (
+    for claims in (
         {"iss": f"{provider.url}/other"},
         {"aud": "another-client"},
         {"aud": "another-client", "azp": CLIENT_ID},
@@ -81,9 +81,11 @@ def test_a_token_that_fails_any_check_is_refused(provider):
         {"exp": 1},
         {"sub": ""},
     ):
-        assert is_refused(browser, way_back(browser)), provider.claims
+        provider.claims = claims
+        assert is_refused(browser, way_back(browser)), claims
     provider.claims = {}
-    for provider.signer in (new_key(), None):
+    for signer in (new_key(), None):
+        provider.signer = signer
         assert is_refused(browser, way_back(browser))
     provider.signer = provider.key
     assert not is_refused(browser, way_back(browser))
