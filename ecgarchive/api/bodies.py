@@ -31,9 +31,18 @@ def guard_body(inner: Handler) -> Handler:
                 _take_chunks(request)
         except (CutShortError, TooLargeError) as error:
             return problem(413 if isinstance(error, TooLargeError) else 400, str(error))
-        return inner(request)
+        response = inner(request)
+        if response.status_code >= 400 and isinstance(request._stream, _Body):
+            _drop_partial_file(request)
+        return response
 
     return handler
+
+
+def _drop_partial_file(request: HttpRequest) -> None:
+    """Django leaves the one that it was writing to the garbage collector."""
+    for each in request.upload_handlers:
+        each.upload_interrupted()
 
 
 def _take_chunks(request: HttpRequest) -> None:

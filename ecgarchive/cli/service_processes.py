@@ -11,8 +11,10 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any, Self
 
 from django.conf import settings
@@ -184,8 +186,10 @@ class Supervisor:
                     raise SetupError(
                         f"The {child.name} ended with status {child.exitcode}; see the log above."
                     )
-            if with_sweep and time.monotonic() >= next_sweep:
-                _sweep()
+            if time.monotonic() >= next_sweep:
+                if with_sweep:
+                    _sweep()
+                _show_alive()
                 next_sweep = time.monotonic() + _SWEEP_EVERY_S
             time.sleep(0.1)
 
@@ -212,6 +216,13 @@ def _run_child(run: Callable[[], None], parent: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
     run()
+
+
+def _show_alive() -> None:
+    """For the health check of a container that has no port to ask."""
+    if path := os.environ.get("ECGARCHIVE_ALIVE_FILE"):
+        with suppress(OSError):
+            Path(path).touch()
 
 
 def _keep_up() -> None:
