@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+PARTIAL_PREFIX = ".partial-"
+
 _COPY_BYTES = 2**20
 
 
@@ -18,7 +20,7 @@ def write_new(path: Path, content: BinaryIO) -> None:
 def write_pieces(path: Path, pieces: Iterable[bytes]) -> None:
     """`write_new`, for content that is made as it goes."""
     make_folder(path.parent)
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=".partial-") as draft:
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=PARTIAL_PREFIX) as draft:
         draft.writelines(pieces)
         draft.flush()
         _sync(Path(draft.name))

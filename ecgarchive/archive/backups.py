@@ -17,7 +17,7 @@ from ecgarchive.archive.errors import ConflictError, RequestError
 from ecgarchive.archive.files import sha256_of
 from ecgarchive.archive.models import Blob
 from ecgarchive.archive.store import blob_store
-from ecgarchive.durable import make_folder, write_pieces
+from ecgarchive.durable import PARTIAL_PREFIX, make_folder, write_pieces
 from ecgarchive.errors import DamagedError
 
 _FORMAT = 1
@@ -72,7 +72,7 @@ def restore(folder: Path) -> Contents:
     manifest = _manifest(folder)
     _require_no_rows()
     for found in blob_store().list():
-        is_partial = PurePosixPath(found.key).name.startswith(".")
+        is_partial = PurePosixPath(found.key).name.startswith(PARTIAL_PREFIX)
         if not (is_partial or _object_path(folder, found.key).is_file()):
             raise ConflictError(
                 f"The blob store is not empty: it has {found.key}, which this backup has not. "

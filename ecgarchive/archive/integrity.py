@@ -14,7 +14,7 @@ from typing import Any
 from uuid import UUID
 
 from django.conf import settings
-from django.db.models import Count, Min, Q, QuerySet, Sum
+from django.db.models import Count, Max, Min, Q, QuerySet, Sum
 from django.utils import timezone
 
 from ecgarchive.archive import access
@@ -72,9 +72,12 @@ def kept_uploads() -> QuerySet[UploadedFile]:
 
 def check_all() -> Iterator[Finding | None]:
     """Every object that is there at the start: its finding, or None if it is sound."""
-    began = timezone.now()
-    while page := _oldest(Q(checked_at__lt=began)):
-        yield from map(check, page)
+    for rows in _all_rows():
+        left = rows.filter(pk__lte=rows.aggregate(last=Max("pk", default=0))["last"]).order_by("pk")
+        done = 0
+        while page := list(left.filter(pk__gt=done)[:_PAGE]):
+            yield from map(check, page)
+            done = page[-1].pk
 
 
 def check_due() -> None:

@@ -17,17 +17,29 @@ from django.db import transaction
 from django.utils import timezone
 
 from ecgarchive.archive import integrity, leases
-from ecgarchive.archive.models import Blob, Discard, Job, Orphan, Recording, Status, UploadedFile
+from ecgarchive.archive.models import (
+    Blob,
+    Discard,
+    Job,
+    Orphan,
+    Recording,
+    ResumableUpload,
+    Status,
+    UploadedFile,
+    UploadPart,
+)
 from ecgarchive.archive.store import Listed, blob_store
+from ecgarchive.durable import PARTIAL_PREFIX
 
 log = logging.getLogger(__name__)
 
-KINDS = ("recordings/", "models/", "uploads/")
-SHARDS = ("uploads/", *(f"{kind}{n:02x}/" for kind in KINDS[:2] for n in range(256)))
+KINDS = ("recordings/", "models/", "uploads/", "parts/")
+SHARDS = (*KINDS[2:], *(f"{kind}{n:02x}/" for kind in KINDS[:2] for n in range(256)))
 
 _SETTLED_AFTER = timedelta(hours=1)  # a younger object is most likely about to get its row
 _BATCH = 500
 _OF_RECORDING = re.compile(r"(?:recordings/../../|uploads/)([0-9a-f]{32})-[^/]+")
+_OF_PART = re.compile(r"parts/([0-9a-f]{32})-[^/]+")
 _OF_MODEL = re.compile(r"models/../([0-9a-f]{32})/([0-9a-f]{64})-([0-9a-f]{16})")
 
 
@@ -69,7 +81,12 @@ def scan_shard(position: int) -> int:
 
 def _known(keys: Collection[str]) -> set[str]:
     """A key moves from Blob to Discard in one commit, so Discard is read last."""
-    tables = (UploadedFile.objects.filter(kept=True), Blob.objects.all(), Discard.objects.all())
+    tables = (
+        UploadedFile.objects.filter(kept=True),
+        UploadPart.objects.all(),
+        Blob.objects.all(),
+        Discard.objects.all(),
+    )
     return {
         key for rows in tables for key in rows.filter(key__in=keys).values_list("key", flat=True)
     }
@@ -94,4 +111,8 @@ def _judge(found: Listed) -> Stray | None:
             return None
         twin = Blob.objects.filter(patient_models__patient=UUID(named[1]), sha256=named[2]).first()
         is_spare = twin is not None and integrity.check(twin) is None
+    elif named := _OF_PART.fullmatch(found.key):  # no part has been accepted yet
+        is_spare = not ResumableUpload.objects.filter(pk=UUID(named[1])).exists()
+    else:  # a write that never returned; if it is only stalled, it fails and commits nothing
+        is_spare = found.key.rpartition("/")[2].startswith(PARTIAL_PREFIX)
     return None if _known([found.key]) else Stray(found.key, found.n_bytes, is_spare)
