@@ -77,7 +77,7 @@ class UploadSerializer(serializers.Serializer):
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
         """A misspelt or doubled field could silently change how a recording is kept."""
-        for name, values in self.initial_data.lists():
+        for name, values in self.initial_data.lists() if self.initial_data else ():
             if name not in self.fields and name != "csrfmiddlewaretoken":
                 known = ", ".join(self.fields)
                 raise serializers.ValidationError({name: f"Unknown field; use {known}."})

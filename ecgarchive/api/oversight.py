@@ -100,7 +100,7 @@ class Queue(APIView):
 
 
 class TrialSerializer(CompareQuerySerializer, UploadSerializer):
-    patient = site = codec = options = block_samples = None  # type: ignore[assignment]
+    patient = site = codec = options = block_samples = uploads = None  # type: ignore[assignment]
     codecs = serializers.ListField(
         child=serializers.CharField(allow_blank=True),
         required=False,
