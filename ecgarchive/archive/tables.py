@@ -17,7 +17,7 @@ from django.db.migrations.recorder import MigrationRecorder
 Table = type[models.Model]
 
 _MADE_BY_MIGRATE_OR_PASSING = ("auth", "contenttypes", "sessions")
-_PASSING = ("Lease", "Orphan", "Discard", "ResumableUpload", "UploadPart")
+_PASSING = ("Lease", "Orphan", "Discard", "LoginAttempt", "ResumableUpload", "UploadPart")
 _BATCH = 500
 
 
