@@ -39,7 +39,7 @@ _LISTS = (
     ("uploader", "/api/v1/recordings/"),
     ("physician", "/api/v1/patients/"),
     ("physician", "/api/v1/patients/?search=mrn123"),
-    ("physician", "/api/v1/fhir/Observation"),
+    ("physician", "/api/v1/fhir/Observation?_summary=true"),
     ("physician", "/patients/"),
     ("physician", "/patients/?q=mrn123"),
     ("admin", "/api/v1/savings/"),
@@ -47,6 +47,7 @@ _LISTS = (
     ("admin", "/api/v1/audit/"),
     ("admin", "/admin/"),
     ("admin", "/admin/?codec=beat"),
+    ("admin", "/admin/?first=2000-01-01"),
     ("admin", "/admin/queue/"),
     ("admin", "/admin/patients/"),
     ("admin", "/admin/audit/"),
@@ -240,7 +241,7 @@ def fill(archive: Archive) -> None:
     large_archive.fill(archive.database_url, first_id)
     with psycopg.connect(archive.database_url, autocommit=True) as database:
         eventually(lambda: not database.execute("SELECT FROM savings_stale LIMIT 1").rowcount)
-        database.execute("VACUUM ANALYZE savings_stale, savings_by_day, savings_by_patient")
+        database.execute("VACUUM ANALYZE")
         [(n_bytes,)] = database.execute("SELECT pg_database_size(current_database())")
     print(f"{large_archive.N_RECORDINGS:,} recordings take {n_bytes / 1e6:.0f} MB of database.")
 

@@ -14,7 +14,7 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from ecgarchive.archive import ageing, jobs, leases, outages, patient_models, reading
+from ecgarchive.archive import ageing, jobs, leases, outages, patient_models, reading, remote
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked, scratch_folder, sha256_of
 from ecgarchive.archive.models import Blob, Recording, Status, UploadedFile
@@ -189,7 +189,7 @@ def _prove(
     """Check what the store gives back, as a reader will get it, against the upload."""
     stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
     deque(checked(stored.pieces(), blob.sha256, "The blob read back from the store"), maxlen=0)
-    with Container(stored, fetch_model) as container:
+    with Container(remote.afresh(stored), fetch_model) as container:
         verify(container, uploaded)
         if promised is None:
             return

@@ -11,7 +11,7 @@ from uuid import UUID
 from django.conf import settings
 
 from ecgarchive import comparison, derived
-from ecgarchive.archive import access, audit, patient_models
+from ecgarchive.archive import access, audit, patient_models, remote
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked
 from ecgarchive.archive.identity import Identity
@@ -165,7 +165,7 @@ def open_blob(recording: Recording) -> Container:
     """A container over the store holds no resource, so it may outlive the request's view."""
     blob = _blob_of(recording)
     stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
-    return Container(stored, patient_models.fetcher(recording))
+    return Container(remote.remembering(stored), patient_models.fetcher(recording))
 
 
 def _blob_of(recording: Recording) -> Blob:

@@ -7,21 +7,27 @@ import errno
 import functools
 import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO
+from http import HTTPStatus
+from typing import Any, BinaryIO, ClassVar
 
 import boto3
 from boto3.s3.transfer import TransferConfig
+from botocore.awsrequest import AWSPreparedRequest
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
+from botocore.httpsession import URLLib3Session
+from botocore.utils import get_environ_proxies
 from urllib3.exceptions import HTTPError
 
 from ecgarchive.archive.store import Listed, StoreUnavailableError, missing
 
 _PART_BYTES = 16 * 2**20
 _MOST_PARTS = 10_000
+_CONNECT_S, _MOST_CONNECTIONS, _SIGNED_EVERY_S = 3, 32, 60
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage", "507")
 _making_client = threading.Lock()
 
@@ -36,6 +42,7 @@ class S3Store:
     region: str = "us-east-1"
     access_key_id: str | None = None
     secret_access_key: str | None = field(default=None, repr=False)
+    is_remote: ClassVar[bool] = True
 
     @property
     def client(self) -> Any:
@@ -59,6 +66,8 @@ class S3Store:
     def read(self, key: str, offset: int, length: int) -> bytes:
         wanted = f"bytes={offset}-{offset + max(length, 1) - 1}"
         with _translated():
+            if (data := self._read_plainly(key, wanted)) is not None:
+                return data[:length]
             try:
                 return self.client.get_object(**self._at(key), Range=wanted)["Body"].read()[:length]
             except ClientError as error:
@@ -68,6 +77,16 @@ class S3Store:
                     raise
         self.check()  # some servers give the same code for a bucket that is gone
         raise missing(key)
+
+    def _read_plainly(self, key: str, wanted: str) -> bytes | None:
+        """By a signed address, which spares the client's work. None leaves errors to the client."""
+        address = _signed_address(self, key, int(time.time()) // _SIGNED_EVERY_S)
+        request = AWSPreparedRequest("GET", address, {"Range": wanted}, None, False)
+        with suppress(BotoCoreError, HTTPError):
+            response = _connections(self.endpoint_url, os.getpid()).send(request)
+            if response.status_code == HTTPStatus.PARTIAL_CONTENT:
+                return response.content
+        return None
 
     def delete(self, key: str) -> None:
         with _translated():
@@ -125,15 +144,31 @@ def _client(store: S3Store, process_id: int) -> Any:
         aws_access_key_id=store.access_key_id,
         aws_secret_access_key=store.secret_access_key,
         config=Config(
-            connect_timeout=3,
+            signature_version="s3v4",
+            connect_timeout=_CONNECT_S,
             read_timeout=60,
             retries={"mode": "standard", "total_max_attempts": 2},
-            max_pool_connections=32,
+            max_pool_connections=_MOST_CONNECTIONS,
             s3={"addressing_style": "path" if store.endpoint_url else "auto"},
             # Many servers refuse AWS's newer checksums. We check SHA-256 and CRCs ourselves.
             request_checksum_calculation="when_required",
             response_checksum_validation="when_required",
         ),
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _signed_address(store: S3Store, key: str, period: int) -> str:
+    return store.client.generate_presigned_url("get_object", store._at(key), 5 * _SIGNED_EVERY_S)
+
+
+@functools.lru_cache(maxsize=16)
+def _connections(endpoint_url: str | None, process_id: int) -> Any:
+    return URLLib3Session(
+        verify=os.environ.get("AWS_CA_BUNDLE") or True,
+        proxies=get_environ_proxies(endpoint_url or "https://s3.amazonaws.com"),
+        timeout=(_CONNECT_S, 10),
+        max_pool_connections=_MOST_CONNECTIONS,
     )
 
 

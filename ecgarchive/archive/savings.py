@@ -114,9 +114,7 @@ class ByPatient:
     """
 
     def __init__(self, recordings: QuerySet[Recording], window: Window | None = None) -> None:
-        self._window = (
-            window if window and window.has_whole_patients and totals.are_kept() else None
-        )
+        self._window = window if totals.are_kept() else None
         self._rows = totals.summed(recordings, "site__name", "patient_id").order_by(
             -(F("blobs") + F("models") + F("kept")), "site__name", "patient_id"
         )

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, Protocol
+from typing import BinaryIO, ClassVar, NamedTuple, Protocol
 
 from django.conf import settings
 from django.utils.module_loading import import_string
@@ -28,6 +28,8 @@ class Listed(NamedTuple):
 
 
 class BlobStore(Protocol):
+    is_remote: ClassVar[bool]
+
     def put(self, key: str, content: BinaryIO) -> None:
         """Store a new object. It is whole and durable on return, and never visible in part."""
 
@@ -55,6 +57,7 @@ def missing(key: str) -> DamagedError:
 @dataclass(frozen=True)
 class FolderStore:
     root: Path
+    is_remote: ClassVar[bool] = False
 
     def put(self, key: str, content: BinaryIO) -> None:
         write_new(self.root / key, content)

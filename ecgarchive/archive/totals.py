@@ -35,7 +35,11 @@ Row = Sequence[Any]
 DAY = Cast("uploaded_at", DateField())
 
 _FIGURES = ("recordings", "original_bytes", "blob_bytes", "model_bytes", "kept_upload_bytes")
-_AT_SITES = "(%(site_ids)s::bigint[] IS NULL OR total.site_id = ANY(%(site_ids)s::bigint[]))"
+_SUMS = ", ".join(f"sum({name})::bigint AS {name}" for name in _FIGURES)
+_AT_SITES = "(%(site_ids)s::bigint[] IS NULL OR site_id = ANY(%(site_ids)s::bigint[]))"
+_IN_WINDOW = f"""{_AT_SITES} AND (%(codec)s::text IS NULL OR codec = %(codec)s)
+    AND day >= coalesce(%(first_day)s::date, '-infinity')
+    AND day < coalesce(%(day_after)s::date, 'infinity')"""
 _REFRESH_LOCK = int.from_bytes(b"sums")
 _MOST_DAYS_APART, _MOST_PATIENTS_APART = 100, 10_000  # beyond these, summing all is quicker
 
@@ -48,10 +52,6 @@ class Window:
     codec: str | None = None
     first_day: date | None = None
     day_after: date | None = None
-
-    @property
-    def has_whole_patients(self) -> bool:
-        return not (self.codec or self.first_day or self.day_after)
 
 
 def are_kept() -> bool:
@@ -83,36 +83,40 @@ def _sum_where(rare: Q, value: QuerySet[Any, Any]) -> Sum:
 
 def by_site_codec_and_day(window: Window) -> list[Row]:
     """Rows of a site's name, a codec and a day, of which two are None; then the figures."""
-    sums = ", ".join(f"sum({name})::bigint" for name in _FIGURES)
     return _read(
-        f"""SELECT site.name, codec, day, {sums}
-        FROM savings_by_day total JOIN archive_site site ON site.id = site_id
-        WHERE {_AT_SITES}
-            AND codec = coalesce(%(codec)s, codec)
-            AND day >= coalesce(%(first_day)s::date, '-infinity')
-            AND day < coalesce(%(day_after)s::date, 'infinity')
-        GROUP BY GROUPING SETS (site.name, codec, day)""",
+        f"""SELECT site.name, codec, day, {_SUMS}
+        FROM savings_by_day JOIN archive_site site ON site.id = site_id
+        WHERE {_IN_WINDOW} GROUP BY GROUPING SETS (site.name, codec, day)""",
         vars(window),
     )
 
 
 def count_patients(window: Window) -> int:
-    return _read(f"SELECT count(*) FROM savings_by_patient total WHERE {_AT_SITES}", vars(window))[
-        0
-    ][0]
+    return _read(f"SELECT count(*) FROM ({_patients_in(window)}) total", vars(window))[0][0]
 
 
 def by_patient(window: Window, offset: int, limit: int | None) -> list[Row]:
     """Rows of a site's name, a record number and a patient's id; then the figures."""
+    order = "blob_bytes + model_bytes + kept_upload_bytes DESC, site_id, patient_id"
     return _read(
-        f"""SELECT site.name, patient.number, patient_id, {", ".join(_FIGURES)}
-        FROM savings_by_patient total JOIN archive_site site ON site.id = total.site_id
-            LEFT JOIN archive_patient patient ON patient.id = patient_id
-        WHERE {_AT_SITES}
-        ORDER BY blob_bytes + model_bytes + kept_upload_bytes DESC, site.name, patient_id
-        OFFSET %(offset)s LIMIT %(limit)s""",
+        f"""SELECT (SELECT name FROM archive_site WHERE id = page.site_id),
+            (SELECT number FROM archive_patient WHERE id = page.patient_id),
+            patient_id, {", ".join(_FIGURES)}
+        FROM (SELECT * FROM ({_patients_in(window)}) total
+            ORDER BY {order} OFFSET %(offset)s LIMIT %(limit)s) page
+        ORDER BY {order}""",
         vars(window) | {"offset": offset, "limit": limit},
     )
+
+
+def _patients_in(window: Window) -> str:
+    if window.codec or window.first_day or window.day_after:
+        return _patients_from_days(_IN_WINDOW)
+    return f"SELECT * FROM savings_by_patient WHERE {_AT_SITES}"
+
+
+def _patients_from_days(where: str) -> str:
+    return f"SELECT patient_id, site_id, {_SUMS} FROM savings_by_patient_day WHERE {where} GROUP BY 1, 2"
 
 
 def refresh() -> None:
@@ -145,13 +149,20 @@ def _sum_days(days: Collection[date]) -> None:
 
 
 def _sum_patients(patient_ids: Collection[UUID], with_held: bool) -> None:
-    recordings, stale = Recording.objects.all(), "TRUE"
+    recordings, stale = Recording.objects.annotate(day=DAY), "TRUE"
     if len(patient_ids) <= _MOST_PATIENTS_APART:
         whose, stale = Q(patient__in=patient_ids), "patient_id = ANY(%(keys)s::uuid[])"
         if with_held:
             whose, stale = whose | Q(patient=None), f"{stale} OR patient_id IS NULL"
         recordings = recordings.filter(whose)
-    _replace("savings_by_patient", stale, patient_ids, summed(recordings, "patient_id", "site_id"))
+    rows = summed(recordings, "patient_id", "site_id", "codec", "day")
+    _replace("savings_by_patient_day", stale, patient_ids, rows)
+    with connection.cursor() as cursor:
+        for statement in (
+            f"DELETE FROM savings_by_patient WHERE {stale}",
+            f"INSERT INTO savings_by_patient {_patients_from_days(stale)}",
+        ):
+            cursor.execute(statement, {"keys": list(patient_ids)})
 
 
 def _replace(table: str, stale: str, keys: Collection[Any], rows: QuerySet[Any, Any]) -> None:

@@ -33,7 +33,9 @@ def _database() -> dict[str, Any]:
     try:
         if url.startswith(("postgres://", "postgresql://")):
             parsed: dict[str, Any] = {**dj_database_url.parse(url)}
-            return parsed | {"OPTIONS": {"connect_timeout": 5} | parsed.get("OPTIONS", {})}
+            # PostgreSQL's compiler takes longer than any of our queries.
+            usual = {"connect_timeout": 5, "options": "-c jit=off"}
+            return parsed | {"OPTIONS": usual | parsed.get("OPTIONS", {})}
     except ValueError:
         pass
     raise SetupError(

@@ -7,9 +7,14 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+import ecgarchive
+from ecgarchive.archive import remote
 from ecgarchive.archive.s3 import S3Store
-from ecgarchive.archive.store import FolderStore, StoreUnavailableError
+from ecgarchive.archive.store import FolderStore, StoredObject, StoreUnavailableError
+from ecgarchive.container import Container
 from ecgarchive.errors import DamagedError
+from ecgarchive.recording import Span
+from ecgarchive.synthetic import synthetic_ecg
 
 
 @pytest.fixture(params=["folder", "s3"])
@@ -54,3 +59,18 @@ def test_trouble_with_the_server_is_not_taken_for_damage(s3_server):
         for wrong in ({"endpoint_url": down}, {"bucket": "absent"}, {"secret_access_key": "no"}):
             with pytest.raises(StoreUnavailableError):
                 S3Store(**s3_server.options() | wrong).read("key", 0, 1)
+
+
+@pytest.mark.parametrize("duration_s", [10, 3600])
+def test_a_repeated_read_is_one_round_trip(s3_server, monkeypatch, duration_s):
+    signal, store = synthetic_ecg(duration_s, 250), S3Store(**s3_server.options())
+    blob = ecgarchive.compress(signal)
+    store.put("blob", io.BytesIO(blob))
+    trips, read = [], S3Store.read
+    monkeypatch.setattr(S3Store, "read", lambda *args: trips.append(args) or read(*args))
+    for start in (duration_s * 125, duration_s * 125 + 100):
+        trips.clear()
+        container = Container(remote.remembering(StoredObject(store, "blob", len(blob))))
+        [lead] = container.read([Span(1, start, start + 100)])
+        assert list(lead.samples) == list(signal.channels[1].samples[start : start + 100])
+    assert len(trips) == 1

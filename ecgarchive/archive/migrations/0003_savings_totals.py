@@ -17,6 +17,11 @@ CREATE TABLE savings_by_patient (
     patient_id uuid, site_id bigint NOT NULL,
     recordings bigint, original_bytes bigint, blob_bytes bigint, model_bytes bigint,
     kept_upload_bytes bigint);
+CREATE TABLE savings_by_patient_day (
+    patient_id uuid, site_id bigint NOT NULL, codec text NOT NULL, day date NOT NULL,
+    recordings bigint, original_bytes bigint, blob_bytes bigint, model_bytes bigint,
+    kept_upload_bytes bigint);
+CREATE INDEX ON savings_by_patient_day (patient_id);
 CREATE INDEX ON savings_by_patient (patient_id);
 CREATE INDEX ON savings_by_patient ((blob_bytes + model_bytes + kept_upload_bytes) DESC);
 
@@ -44,6 +49,7 @@ CREATE TRIGGER savings_mark AFTER INSERT OR UPDATE OF kept, n_bytes, recording_i
 CREATE FUNCTION savings_empty() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
     DELETE FROM savings_by_day;
     DELETE FROM savings_by_patient;
+    DELETE FROM savings_by_patient_day;
     RETURN NULL;
 END $$;
 CREATE TRIGGER savings_empty AFTER TRUNCATE ON archive_recording
@@ -54,7 +60,7 @@ SELECT (uploaded_at AT TIME ZONE 'UTC')::date, patient_id FROM archive_recording
 """
 _DROP = """
 DROP FUNCTION savings_mark_recording, savings_mark_file, savings_empty CASCADE;
-DROP TABLE savings_stale, savings_by_day, savings_by_patient;
+DROP TABLE savings_stale, savings_by_day, savings_by_patient, savings_by_patient_day;
 """
 
 
