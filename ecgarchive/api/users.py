@@ -56,7 +56,7 @@ class MemberSerializer(serializers.Serializer):
     sites = serializers.ListField(child=serializers.CharField())
     manageable = serializers.BooleanField()
     has_password = serializers.BooleanField(source="user.has_usable_password")
-    single_sign_on = serializers.BooleanField(source="user.oidc_subject")
+    single_sign_on = serializers.BooleanField(source="user.oidc_issuer")
     tokens = _TokenSerializer(many=True)
 
 

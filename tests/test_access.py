@@ -11,7 +11,7 @@ from django.urls import URLResolver, get_resolver
 
 from ecgarchive.archive import accounts
 from ecgarchive.archive.models import AuditEvent, Recording, Token
-from tests.api.expected_access import CALLERS, EXPECTED, OTHER_METHODS
+from tests.expected_access import CALLERS, EXPECTED, OTHER_METHODS
 from tests.hospital import refusal
 
 METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
