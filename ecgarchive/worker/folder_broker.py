@@ -13,6 +13,8 @@ from typing import Any
 from kombu.transport import virtual
 from kombu.utils.json import dumps, loads
 
+_MOST_AT_ONCE = 100
+
 
 class Channel(virtual.Channel):
     def _folder(self, queue: str) -> Path:
@@ -52,3 +54,14 @@ class Transport(virtual.Transport):
     Channel = Channel
     driver_type = driver_name = "folder"
     polling_interval = 0.05
+    # Only on an event loop does Celery give each child a pipe of its own. Otherwise they share
+    # one, and a child that is killed while idle takes its lock along and stops all the others.
+    implements = virtual.Transport.implements.extend(asynchronous=True)
+
+    def register_with_event_loop(self, connection: Any, loop: Any) -> None:
+        loop.call_repeatedly(self.polling_interval, self._deliver_waiting)
+
+    def _deliver_waiting(self) -> None:
+        with suppress(Empty):
+            for _ in range(_MOST_AT_ONCE):
+                self.cycle.get(self._deliver)
