@@ -1,0 +1,117 @@
+"""Runs the machines of an archive, in a mount namespace where each has a small disk of its own.
+
+Everything slow is loaded once and then forked, so that a killed machine is back within a second.
+This process stays as the harness's agent: it runs the functions of `inside` when asked.
+"""
+
+import gc
+import os
+import signal
+import subprocess
+import sys
+import time
+import traceback
+from contextlib import suppress
+from multiprocessing.connection import Connection
+
+from ecgarchive.formats.warmup import warm_up
+from tests.faults import stages
+
+_DISK_BYTES = 48 * 2**20
+_SWEEP_EVERY_S = 0.5
+
+
+def main():
+    harness = Connection(int(sys.argv[1]))
+    folder, machines = harness.recv()
+    warm_up()
+    for machine in machines:
+        machine.home.mkdir()
+        mount = ["mount", "-t", "tmpfs", "-o", f"size={_DISK_BYTES},mode=700", "tmpfs"]
+        subprocess.run([*mount, machine.home], check=True)
+    _load(machines[0])
+    stages.install(folder / "traps")
+    gc.freeze()
+    keepers = [_fork(_keep, machine, harness) for machine in machines]
+    try:
+        _serve(harness)
+    finally:
+        for keeper in keepers:
+            os.kill(keeper, signal.SIGTERM)
+        for keeper in keepers:
+            os.waitpid(keeper, 0)
+
+
+def _load(machine):
+    os.environ["ECGARCHIVE_HOME"] = str(machine.home)
+    import celery.apps.worker
+    import celery.bin.celery  # noqa: F401
+
+    from ecgarchive.cli import main, service_kernels, service_processes  # noqa: F401
+
+    service_kernels.load = lambda: True  # they are loaded, and that takes seconds to find out
+    service_processes._SWEEP_EVERY_S = _SWEEP_EVERY_S
+    service_processes.prepare()
+    import ecgarchive.archive.sweep
+    import ecgarchive.archive.upkeep  # noqa: F401
+
+
+def _serve(harness):
+    from django.db import connections
+
+    from tests.faults import inside
+
+    with suppress(EOFError, ConnectionError):
+        while True:
+            name, args = harness.recv()
+            try:
+                harness.send((True, getattr(inside, name)(*args)))
+            except Exception:
+                harness.send((False, traceback.format_exc()))
+            connections.close_all()
+
+
+def _fork(run, *args):
+    if pid := os.fork():
+        return pid
+    try:
+        run(*args)
+    except Exception:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
+
+
+def _keep(machine, harness):
+    """As systemd would: when the command ends, kill what it left, and start it again."""
+    harness.close()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    while True:
+        pid = _fork(_run, machine)
+        try:
+            os.setpgid(pid, pid)
+            machine.note_start(pid)
+            os.waitpid(pid, 0)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(pid, signal.SIGKILL)
+        time.sleep(0.1)
+
+
+def _run(machine):
+    from django.conf import settings
+
+    from ecgarchive.cli.main import main
+    from ecgarchive.service.home import Home
+
+    os.setpgid(0, 0)  # on both sides of the fork, as either may run first
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    os.environ["ECGARCHIVE_HOME"] = str(machine.home)
+    settings.HOME = Home.find()  # the settings were read once, for the first machine
+    settings.FILE_UPLOAD_TEMP_DIR = str(settings.HOME.scratch)
+    sys.argv = ["ecgarchive", *machine.command]
+    main()
+
+
+if __name__ == "__main__":
+    main()

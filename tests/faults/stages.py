@@ -1,0 +1,137 @@
+"""Named moments in an upload's way, and traps that hold a process at one until a fault is in place.
+
+The product has no hooks: `install` wraps its functions in the processes that the harness starts.
+"""
+
+import functools
+import os
+import signal
+import threading
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from pkgutil import resolve_name
+
+from tests.deployment import eventually
+
+_UPLOADS, _JOBS = "ecgarchive.archive.uploads", "ecgarchive.archive.jobs"
+_COMPRESSION, _STORE = "ecgarchive.archive.compression", "the store's class"
+_VIEW = "ecgarchive.api.recordings:Recordings"
+
+_PART_VIEW = "ecgarchive.api.resumable:OneUpload"
+
+PARTS = {
+    "part: kept": ("after", _STORE, "put"),
+    "part: noted": ("after", "ecgarchive.archive.resumable", "_add_part"),
+    "part: files joined": ("before", _UPLOADS, "admit"),
+    "part: recording committed": ("after", _UPLOADS, "_register"),
+}
+WEB = {
+    "web: body unread": ("before", _VIEW, "post"),
+    "web: body read": ("before", _UPLOADS, "admit"),
+    "web: files checked": ("before", _UPLOADS, "_keep"),
+    "web: one file kept": ("after", _STORE, "put"),
+    "web: all files kept": ("after", _UPLOADS, "_keep"),
+    "web: rows uncommitted": ("after", _JOBS, "enqueue"),
+    "web: rows committed": ("after", _UPLOADS, "_register"),
+    "web: reply unsent": ("after", _VIEW, "post"),
+}
+WORKER = {
+    "worker: message taken": ("before", _JOBS, "claim"),
+    "worker: job claimed": ("before", _COMPRESSION, "_write_and_prove"),
+    "worker: upload fetched": ("before", _COMPRESSION, "make_plan"),
+    "worker: models written": ("before", _COMPRESSION, "summarise"),
+    "worker: blob packed": ("after", _COMPRESSION, "pack"),
+    "worker: blob written": ("before", _COMPRESSION, "_prove"),
+    "worker: copy unwritten": ("before", _COMPRESSION, "_key_of_copy"),
+    "worker: blob proved": ("before", _COMPRESSION, "_commit"),
+    "worker: rows uncommitted": ("after", _JOBS, "finish"),
+    "worker: rows committed": ("after", _COMPRESSION, "_commit"),
+    "worker: one file dropped": ("after", _STORE, "delete"),
+}
+AGEING = {"ageing: rows uncommitted": ("after", "ecgarchive.archive.ageing", "finish")}
+LOSSY_ONLY = ("worker: models written", "worker: copy unwritten")
+LABEL_HEADER = "X-Upload-Label"
+KILLS_PROCESS, KILLS_MACHINE = "killsprocess", "killsmachine"  # how such files' labels begin
+
+_at_work = threading.local()
+
+
+@dataclass(frozen=True)
+class Trap:
+    """A file that one process takes, by renaming it, and then waits on until it is removed."""
+
+    folder: Path
+    stage: str
+    label: str
+
+    @property
+    def _path(self):
+        return self.folder / f"{self.label} {self.stage}"
+
+    def lay(self):
+        self._path.touch()
+
+    def caught(self):
+        """The id of the process, once there is one."""
+        [taken] = eventually(self._taken, 90)
+        return int(taken.suffix[1:])
+
+    def release(self):
+        for taken in self._taken():
+            taken.unlink()
+
+    def _taken(self):
+        return list(self.folder.glob(f"{self._path.name}.*"))
+
+    def pass_through(self):
+        taken = Path(f"{self._path}.{os.getpid()}")
+        try:
+            self._path.rename(taken)
+        except FileNotFoundError:
+            return
+        while taken.exists():
+            time.sleep(0.01)
+
+
+def install(folder):
+    from ecgarchive.archive.models import UploadedFile
+    from ecgarchive.archive.store import blob_store
+
+    def reach(stage, *_):
+        if label := getattr(_at_work, "label", None):
+            Trap(folder, stage, label).pass_through()
+
+    def note_request(_, request):
+        _at_work.label = request.headers.get(LABEL_HEADER)
+
+    def note_job(job_id):
+        file = UploadedFile.objects.filter(recording__jobs=job_id).first()
+        _at_work.label = file and Path(file.name).stem
+
+    def die_of_poison(*_):
+        if _at_work.label.startswith((KILLS_PROCESS, KILLS_MACHINE)):
+            with (folder / _at_work.label).open("a") as deaths:
+                deaths.write("x")
+            os.kill(0 if _at_work.label.startswith(KILLS_MACHINE) else os.getpid(), signal.SIGKILL)
+
+    for stage, (when, owner, name) in (PARTS | WEB | WORKER | AGEING).items():
+        owner = type(blob_store()) if owner == _STORE else resolve_name(owner)
+        _wrap(owner, name, **{when: functools.partial(reach, stage)})
+    _wrap(resolve_name(_VIEW), "post", before=note_request)
+    _wrap(resolve_name(_PART_VIEW), "patch", before=note_request)
+    _wrap(resolve_name(_COMPRESSION), "run", before=note_job)
+    _wrap(resolve_name(_COMPRESSION), "pack", before=die_of_poison)
+
+
+def _wrap(owner, name, before=lambda *_: None, after=lambda: None):
+    inner = getattr(owner, name)
+
+    @functools.wraps(inner)
+    def wrapped(*args, **options):
+        before(*args)
+        result = inner(*args, **options)
+        after()
+        return result
+
+    setattr(owner, name, wrapped)
