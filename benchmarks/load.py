@@ -76,7 +76,7 @@ class Archive:
     def _log_in(self, role: str, printed: str) -> str:
         address, password = (
             f"{self.deployment.url}/login/",
-            re.findall(r"assword\S* +(\S+)", printed),
+            re.findall(r"Password: (\S+)", printed),
         )
         with requests.Session() as browser:
             browser.trust_env = False
@@ -227,8 +227,8 @@ def store_holter(archive: Archive) -> str:
     overtaken_s = time.perf_counter()
     archive.await_stored([holter_id])
     print(
-        f"A 24-hour Holter of {len(form[0]) / 1e6:.0f} MB is accepted in {accepted_s - began_s:.1f} "
-        f"s, and stored in {time.perf_counter() - began_s:.0f} s with "
+        f"A 24-hour Holter of {len(form[0]) / 1e6:.0f} MB is accepted in "
+        f"{accepted_s - began_s:.1f} s, and stored in {time.perf_counter() - began_s:.0f} s with "
         f"{archive.cpu_s() - cpu_before_s:.0f} s of CPU. A resting ECG sent just after it is "
         f"stored in {overtaken_s - accepted_s:.2f} s."
     )

@@ -70,10 +70,14 @@ def recordings_with_deleted(user: User | None, right: Right = Right.OVERSEE) -> 
     return Recording.objects.filter(site__users=user)
 
 
-def recording(user: User, recording_id: UUID, right: Right = Right.SEE_STATUS) -> Recording:
+def recording(
+    user: User,
+    recording_id: UUID,
+    right: Right = Right.SEE_STATUS,
+    along_with: tuple[str, ...] = ("site", "patient", "blob", "lossless_copy"),
+) -> Recording:
     try:
-        visible = recordings(user, right).select_related("site", "patient", "blob", "lossless_copy")
-        return visible.get(pk=recording_id)
+        return recordings(user, right).select_related(*along_with).get(pk=recording_id)
     except Recording.DoesNotExist:
         raise NotFoundError("You have no recording with this id.") from None
 

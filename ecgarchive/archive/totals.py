@@ -116,7 +116,8 @@ def _patients_in(window: Window) -> str:
 
 
 def _patients_from_days(where: str) -> str:
-    return f"SELECT patient_id, site_id, {_SUMS} FROM savings_by_patient_day WHERE {where} GROUP BY 1, 2"
+    return f"""SELECT patient_id, site_id, {_SUMS} FROM savings_by_patient_day
+        WHERE {where} GROUP BY patient_id, site_id"""
 
 
 def refresh() -> None:
