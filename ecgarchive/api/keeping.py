@@ -1,5 +1,6 @@
 """The routes for site policy, legal hold, deletion and checks of the store."""
 
+from typing import Any
 from uuid import UUID
 
 from django.db.models import QuerySet
@@ -17,7 +18,7 @@ from ecgarchive.api.outputs import RecordingSerializer
 from ecgarchive.archive import access, ageing, integrity, policy, retention
 from ecgarchive.archive.models import Recording
 
-_DAYS = {"min_value": 0, "max_value": policy.MAX_DAYS}
+_DAYS: dict[str, Any] = {"min_value": 0, "max_value": policy.MAX_DAYS}
 
 
 class AgeingSerializer(AdminBody):

@@ -117,7 +117,7 @@ def report(user: User) -> Report:
     shown = [kept for rows in faulty for kept in rows.order_by("pk")[:_MAX_SHOWN]]
     oldest = [rows.aggregate(at=Min("checked_at"))["at"] for rows in _all_rows()]
     return Report(
-        n_faults=sum(rows.count() for rows in faulty),
+        n_faults=n_faults(user),
         findings=[_finding(kept) for kept in shown[:_MAX_SHOWN]],
         oldest_check_at=min(filter(None, oldest), default=None),
         **Orphan.objects.aggregate(n_orphans=Count("pk"), orphan_bytes=Sum("n_bytes", default=0)),
@@ -125,7 +125,8 @@ def report(user: User) -> Report:
 
 
 def n_faults(user: User) -> int:
-    return sum(rows.count() for rows in _faulty(user))
+    blobs, uploads = (rows.order_by().values("key") for rows in _faulty(user))
+    return blobs.union(uploads).count()
 
 
 def _all_rows() -> tuple[QuerySet[Any], QuerySet[Any]]:

@@ -193,7 +193,9 @@ def _let_go(recording: Recording, models: Collection[PatientModel]) -> None:
         after = _payer(blob)
         if after != before:
             for payer, n_bytes in ((before, -blob.n_bytes), (after, blob.n_bytes)):
-                Recording.objects.filter(pk=payer).update(model_bytes=F("model_bytes") + n_bytes)
+                if payer:
+                    row = Recording.objects.filter(pk=payer)
+                    row.update(model_bytes=F("model_bytes") + n_bytes)
         if after is None:
             _discard(blob, patient_id)
 

@@ -77,6 +77,8 @@ _LARGEST_PAGE = 500
 
 def window_of(user: User, filters: Mapping[str, Any]) -> Window | None:
     """The recordings that the API's filters select, if running totals can answer for them."""
+    if not totals.are_kept():
+        return None
     asked = {name: value for name, value in filters.items() if value}
     site, codec = asked.pop("site", None), asked.pop("codec", None)
     bounds = [asked.pop(name, None) for name in ("uploaded_after", "uploaded_before")]

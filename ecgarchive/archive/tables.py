@@ -88,7 +88,7 @@ def continue_numbering() -> None:
 
 
 def _fields(table: Table) -> list[Any]:
-    return [field for field in table._meta.concrete_fields if not field.generated]  # type: ignore[attr-defined]
+    return [field for field in table._meta.concrete_fields if not field.generated]
 
 
 def _plain(value: object) -> object:
