@@ -20,6 +20,7 @@ _NAMES = {
     "kill_at_random": "kill -9 of any process, at a random moment",
     "kill_idle": "kill -9 of every idle process",
     "kill_while_ageing": "kill -9 of a worker that ages a recording",
+    "stop_machine": "SIGTERM in mid-job",
     "stall_worker": "A worker frozen past its lease",
     "poison": "A file that kills its process, or its machine",
     "deliver_twice": "A task delivered twice at once",

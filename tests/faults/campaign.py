@@ -46,7 +46,7 @@ def slow(is_cluster):
     faults = [("kill_machine", stage) for stage in _STAGES]
     faults += [("stall_worker", "worker: job claimed"), ("stall_worker", "worker: blob proved")]
     faults += [("poison", stages.KILLS_PROCESS), ("poison", stages.KILLS_MACHINE)]
-    faults += [("kill_idle",)]
+    faults += [("kill_idle",), ("stop_machine", "worker: blob packed")]
     ageing = ("worker: blob written", "ageing: rows uncommitted", "worker: rows committed")
     faults += [("kill_while_ageing", stage) for stage in ageing]
     parts = ("disk", "store", "database") if is_cluster else ("disk",)

@@ -33,6 +33,15 @@ class Injector:
             os.killpg(group, signal.SIGKILL)
             eventually(lambda: not live_group(pid), _LANDS_WITHIN_S)
 
+    def stop_machine(self, stage):
+        """In good order, as for an upgrade, but before the job is done. That costs no attempt."""
+        self._settle()
+        with self._held_at(stage) as (parcel, pid):
+            os.kill(live_group(pid), signal.SIGTERM)
+            eventually(lambda: not live_group(pid), _LANDS_WITHIN_S)
+        self._await_job(parcel, "done")
+        assert self._job(parcel)[2] == 1
+
     def kill_at_random(self):
         """Any one process, busy or idle: the command, gunicorn, Celery, or a child of theirs."""
         self._rig.await_machines()
