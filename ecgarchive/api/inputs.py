@@ -17,6 +17,8 @@ from ecgarchive.archive.uploads import IncomingFile, Upload
 from ecgarchive.comparison import DEFAULT_STRETCH_S
 from ecgarchive.formats.pdf import GAINS, LAYOUTS, SPEEDS, Paper
 
+_LISTS = ("files", "uploads")
+
 
 def _finite(value: float) -> None:
     if not math.isfinite(value):
@@ -81,7 +83,7 @@ class UploadSerializer(serializers.Serializer):
             if name not in self.fields and name != "csrfmiddlewaretoken":
                 known = ", ".join(self.fields)
                 raise serializers.ValidationError({name: f"Unknown field; use {known}."})
-            if name not in ("files", "uploads") and len(values) > 1:
+            if name not in _LISTS and len(values) > 1:
                 raise serializers.ValidationError({name: "Give this field once."})
         if not attrs.get("files") and not attrs.get("uploads"):
             raise serializers.ValidationError({"files": "Send at least one file."})
@@ -93,8 +95,8 @@ class UploadSerializer(serializers.Serializer):
             IncomingFile(file.name, Path(file.temporary_file_path()))
             for file in self.validated_data.get("files", ())
         ]
-        asked = {name: value for name, value in self.validated_data.items() if name != "uploads"}
-        return Upload(**asked | {"files": files})
+        asked = {name: value for name, value in self.validated_data.items() if name not in _LISTS}
+        return Upload(files=files, **asked)
 
 
 class SelectionSerializer(serializers.Serializer):

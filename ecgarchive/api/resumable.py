@@ -60,7 +60,7 @@ class Uploads(_TusView):
         headers = _progress(upload) | {"Location": reverse("resumable-upload", args=[upload.pk])}
         return Response(ResumableUploadSerializer(upload).data, status=201, headers=headers)
 
-    def options(self, request: Request, *args: Any, **route: Any) -> Response:
+    def options(self, request: Request, *args: Any, **route: Any) -> Response:  # type: ignore[override]
         access.require(caller(request), access.Right.UPLOAD)
         offered = {
             "Tus-Version": _VERSION,

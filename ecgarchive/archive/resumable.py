@@ -125,7 +125,7 @@ def _add_part(upload: ResumableUpload, spool: BinaryIO) -> bool:
     if offset + n_bytes > upload.n_bytes:
         raise RequestError(f"That is more than the {upload.n_bytes} bytes that were announced.")
     spool.seek(0)
-    sha256 = hashlib.file_digest(spool, "sha256").hexdigest()  # type: ignore[arg-type]
+    sha256 = hashlib.file_digest(spool, "sha256").hexdigest()  # type: ignore[call-overload]
     spool.seek(0)
     key = f"parts/{upload.pk.hex}-{uuid.uuid4().hex[:16]}"
     blob_store().put(key, spool)

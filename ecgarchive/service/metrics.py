@@ -16,8 +16,12 @@ def share_with_children() -> None:
     """Before the first fork, and before prometheus_client is imported, which reads the variable."""
     if _FOLDER_VARIABLE not in os.environ:
         folder = os.environ[_FOLDER_VARIABLE] = tempfile.mkdtemp(prefix="ecgarchive-metrics-")
-        owner = os.getpid()
-        atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+        atexit.register(_remove, folder, os.getpid())
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # children inherit the hook
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def count_request(method: str, route: str, status: int, duration_s: float) -> None:
