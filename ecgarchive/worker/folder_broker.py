@@ -62,6 +62,7 @@ class Transport(virtual.Transport):
         loop.call_repeatedly(self.polling_interval, self._deliver_waiting)
 
     def _deliver_waiting(self) -> None:
+        assert self.cycle
         with suppress(Empty):
             for _ in range(_MOST_AT_ONCE):
                 self.cycle.get(self._deliver)
