@@ -93,12 +93,15 @@ class Observations(FhirView):
         asked = _upload_fields(parameters(request, _UPLOAD_FIELDS))
         if request.content_type.partition(";")[0].strip() not in (MEDIA_TYPE, "application/json"):
             return outcome(415, f"Send the Observation as {MEDIA_TYPE}.")
+        too_large = f"A resource has at most {MAX_IN_MEMORY_BYTES:,} bytes; split it."
         if int(request.headers.get("Content-Length") or 0) > MAX_IN_MEMORY_BYTES:
-            return outcome(413, f"A resource has at most {MAX_IN_MEMORY_BYTES:,} bytes; split it.")
+            return outcome(413, too_large)
         with scratch_folder() as folder:
             path = folder / "observation.json"
             with path.open("wb") as file:
                 shutil.copyfileobj(request, file)  # request.body stops at 2.5 MB
+            if path.stat().st_size > MAX_IN_MEMORY_BYTES:  # it came in chunks
+                return outcome(413, too_large)
             upload = uploads.Upload(
                 files=[uploads.IncomingFile(path.name, path)], format="fhir", **asked
             )
