@@ -1,7 +1,9 @@
 """What all routes share."""
 
+import re
 from collections.abc import Iterable
 
+from rest_framework.exceptions import ValidationError
 from rest_framework.negotiation import DefaultContentNegotiation
 from rest_framework.pagination import PageNumberPagination
 from rest_framework.renderers import BaseRenderer
@@ -12,6 +14,13 @@ class Pages(PageNumberPagination):
     page_size = 50
     page_size_query_param = "page_size"
     max_page_size = 500
+
+    def get_page_size(self, request: Request) -> int | None:
+        """The framework would pass over a malformed size in silence."""
+        asked = request.query_params.get("page_size")
+        if asked and not re.fullmatch("[1-9][0-9]{0,17}", asked):
+            raise ValidationError({"page_size": ["Give a whole number above zero."]})
+        return super().get_page_size(request)
 
 
 class IgnoreAccept(DefaultContentNegotiation):

@@ -1,13 +1,31 @@
 """Query parameters of the lists. A time range includes its start and leaves out its end."""
 
+from datetime import UTC, datetime
+
+from django.core.exceptions import ValidationError
 from django.db.models import Q, QuerySet
 from django_filters import rest_framework as filters
+from django_filters.fields import IsoDateTimeField
 from django_filters.utils import translate_validation
 from rest_framework.request import Request
 
 from ecgarchive.api.auth import caller
 from ecgarchive.archive import access, identity, savings
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Status
+
+
+class _TimeField(IsoDateTimeField):
+    def clean(self, value: object) -> datetime | None:
+        """In UTC, as PostgreSQL refuses an offset of 16 hours or more."""
+        try:
+            moment = super().clean(value)
+            return moment and moment.astimezone(UTC)
+        except OverflowError:
+            raise ValidationError("Give a time within the years 1 to 9999 in UTC.") from None
+
+
+class _TimeFilter(filters.IsoDateTimeFilter):
+    field_class = _TimeField
 
 
 class RecordingFilter(filters.FilterSet):
@@ -17,10 +35,10 @@ class RecordingFilter(filters.FilterSet):
     patient_id = filters.UUIDFilter("pk", method="_of_patient")
     site = filters.CharFilter("site__name")
     status = filters.ChoiceFilter(choices=Status.choices)
-    uploaded_after = filters.IsoDateTimeFilter("uploaded_at", "gte")
-    uploaded_before = filters.IsoDateTimeFilter("uploaded_at", "lt")
-    recorded_after = filters.IsoDateTimeFilter("recorded_at", "gte")
-    recorded_before = filters.IsoDateTimeFilter("recorded_at", "lt")
+    uploaded_after = _TimeFilter("uploaded_at", "gte")
+    uploaded_before = _TimeFilter("uploaded_at", "lt")
+    recorded_after = _TimeFilter("recorded_at", "gte")
+    recorded_before = _TimeFilter("recorded_at", "lt")
 
     class Meta:
         model = Recording
@@ -60,8 +78,8 @@ class PatientFilter(filters.FilterSet):
 class AuditFilter(filters.FilterSet):
     user = filters.CharFilter("user__username")
     site = filters.CharFilter("site__name")
-    after = filters.IsoDateTimeFilter("at", "gte")
-    before = filters.IsoDateTimeFilter("at", "lt")
+    after = _TimeFilter("at", "gte")
+    before = _TimeFilter("at", "lt")
 
     class Meta:
         model = AuditEvent

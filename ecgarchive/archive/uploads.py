@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import UTC
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -195,11 +195,19 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
             ],
             duration_s=duration_s(source),
             start_time=start.isoformat() if start else "",
-            recorded_at=start and start.replace(tzinfo=start.tzinfo or UTC),
+            recorded_at=start and _in_utc(start),
             warnings=[storable(warning) for warning in opened.warnings],
             stated_patient=Identity.stated_in(source.metadata).known(),
             findings=findings.stated_in(source.metadata),
         )
+
+
+def _in_utc(start: datetime) -> datetime | None:
+    """PostgreSQL refuses an offset of 16 hours or more, which a file may state."""
+    try:
+        return start.replace(tzinfo=start.tzinfo or UTC).astimezone(UTC)
+    except OverflowError:
+        return None
 
 
 def _refuse_second_loss(plan: Plan) -> None:

@@ -22,6 +22,9 @@ def test_recordings_are_filtered_and_paged(hospital, django_assert_num_queries):
     with django_assert_num_queries(6):
         assert found() == "CBA"
     assert found(page_size=2, page=2) == found(patient="A") == found(status="stored") == "A"
+    assert hospital.get("recordings/", page_size="many").status_code == 400
+    assert found(uploaded_after="2001-01-01T00:00+18:36") == "CBA"
+    assert hospital.get("recordings/", uploaded_after="0001-01-01T00:00+05:00").status_code == 400
     assert found(codec="spiht") == "B"
     assert found(recorded_after="2020-05-17", recorded_before="2020-05-18T00:00Z") == "A"
     assert found(uploaded_before="2020-01-01") == found(site="south") == ""
