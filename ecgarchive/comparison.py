@@ -130,7 +130,7 @@ def compare(
 def _run(source: Source, codec: str, target: str | None) -> Trial | Refusal:
     sink = io.BytesIO()
     try:
-        summary = write_container(source, sink, make_plan(source, codec, target))
+        written = write_container(source, sink, make_plan(source, codec, target))
     except (CodecError, TargetError) as error:
         return Refusal(codec, str(error))
-    return Trial(codec, summary.report, sink.getvalue())
+    return Trial(codec, written.report, sink.getvalue())

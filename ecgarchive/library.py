@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ecgarchive.derived import excerpt
-from ecgarchive.errors import EcgArchiveWarning
+from ecgarchive.errors import EcgArchiveWarning, FormatError, RecordingError
 from ecgarchive.formats import open_recording, write_recording
 from ecgarchive.recording import Recording
 from ecgarchive.source import Source, load
@@ -30,7 +30,7 @@ def read(
     III, aVR, aVL and aVF the file lacks, computed from I and II.
     """
     with open_recording(
-        [Path(path)], format=format, sampling_rate=sampling_rate, unit=unit
+        [_path(path)], format=format, sampling_rate=sampling_rate, unit=unit
     ) as opened:
         for message in opened.warnings:
             warnings.warn(message, EcgArchiveWarning, stacklevel=2)
@@ -50,6 +50,7 @@ def compress(
     """
     from ecgarchive.container import make_plan, write_without_report
 
+    _check_source(recording)
     sink = io.BytesIO()
     plan = make_plan(recording, codec, target, block_samples, options)
     write_without_report(recording, sink, plan)
@@ -69,7 +70,9 @@ def decompress(
     `leads` may name limb leads that follow from I and II. With `derived`, None includes them.
     """
     if not isinstance(blob, bytes | bytearray | memoryview):
-        with open_recording([Path(blob)], format="ecgz") as opened:
+        with open_recording(
+            [_path(blob, "the bytes or the path of an .ecgz")], format="ecgz"
+        ) as opened:
             return load(excerpt(opened.source, start, duration, leads, derived))
 
     from ecgarchive.container import Container
@@ -80,4 +83,19 @@ def decompress(
 
 def write(recording: Source, path: AnyPath, format: str | None = None) -> list[Path]:
     """Write in the format that the path's extension names, and list the files made."""
-    return write_recording(recording, Path(path), format)
+    _check_source(recording)
+    return write_recording(recording, _path(path), format)
+
+
+def _path(given: object, wanted: str = "a file's path") -> Path:
+    if not isinstance(given, str | PathLike):
+        raise FormatError(f"A value of type {type(given).__name__} was given; give {wanted}.")
+    return Path(given)
+
+
+def _check_source(given: object) -> None:
+    if not hasattr(given, "channels"):
+        raise RecordingError(
+            f"The first argument is of type {type(given).__name__}; give a Recording, such as "
+            "ecgarchive.read(path) returns."
+        )

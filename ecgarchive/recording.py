@@ -1,9 +1,12 @@
 """Recording and Channel: the one in-memory form of an ECG."""
 
 import math
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
+from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +19,14 @@ Gaps = tuple[tuple[int, int], ...]
 """Runs of missing samples as (start, stop) indices, stop excluded, in order and apart."""
 
 SAMPLE_MIN, SAMPLE_MAX = -(2**31), 2**31 - 1
+MAX_CHANNELS = 4096  # that are read from a file or stored in a blob
 MICROVOLTS_PER_UNIT = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
+# The built-in types come first because they are far quicker to test for.
+_FIELD_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
+    **dict.fromkeys(("label", "unit", "source_label", "lossy"), ((str,), "text")),
+    **dict.fromkeys(("sampling_rate", "gain", "baseline"), ((float, int, Real), "a number")),
+    "adc_bits": ((int, Integral), "a whole number"),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +52,9 @@ class ChannelInfo:
     derived: bool = False
 
     def __post_init__(self) -> None:
+        for name, (kind, wanted) in _FIELD_TYPES.items():
+            if not isinstance(value := getattr(self, name), kind):
+                raise RecordingError(f"A channel's {name} is {value!r}; give {wanted}.")
         if not 0 < self.sampling_rate < math.inf:
             raise RecordingError(
                 f"Channel {self.label!r} has a sampling rate of {self.sampling_rate}; "
@@ -74,7 +87,7 @@ class Channel(ChannelInfo):
     """A channel with its integer samples.
 
     The time axis has no holes: a missing sample keeps its place, holds a placeholder that means
-    nothing, and lies inside one of `gaps`.
+    nothing, and lies inside one of `gaps`. What a masked array masks becomes a gap.
     """
 
     samples: Samples
@@ -94,10 +107,14 @@ class Channel(ChannelInfo):
             and (samples.min() < SAMPLE_MIN or samples.max() > SAMPLE_MAX)
         ):
             raise RecordingError(f"Channel {self.label!r} has samples beyond signed 32 bits.")
-        if any(not 0 <= start < stop <= samples.size for start, stop in self.gaps):
+        if not all(_lies_in(gap, samples.size) for gap in self.gaps):
             raise RecordingError(
                 f"Channel {self.label!r} has a gap outside its {samples.size} samples; "
                 "give (start, stop) sample indices."
+            )
+        if type(self.samples) is not np.ndarray and np.ma.is_masked(self.samples):
+            object.__setattr__(
+                self, "gaps", (*self.gaps, *gaps_of(np.ma.getmaskarray(self.samples)))
             )
         object.__setattr__(self, "samples", np.ascontiguousarray(samples, dtype=np.int32))
         object.__setattr__(self, "gaps", gaps_of(self.missing()) if len(self.gaps) else ())
@@ -119,6 +136,14 @@ class Channel(ChannelInfo):
         inside = ((max(a, start), min(b, stop)) for a, b in self.gaps)
         gaps = tuple((a - start, b - start) for a, b in inside if a < b)
         return self.with_samples(self.samples[start:stop], gaps)
+
+
+def _lies_in(gap: tuple[int, int], n_samples: int) -> bool:
+    try:
+        start, stop = map(operator.index, gap)
+    except (TypeError, ValueError):
+        return False
+    return 0 <= start < stop <= n_samples
 
 
 def gaps_of(missing: NDArray[np.bool_]) -> Gaps:
@@ -176,13 +201,15 @@ class Recording:
     metadata: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not self.channels:
-            raise RecordingError("A recording needs at least one channel.")
-        if not all(math.isfinite(mark.onset_s) for mark in self.annotations):
-            raise RecordingError("Every annotation needs a finite onset in seconds.")
-        in_order = sorted(self.annotations, key=lambda mark: mark.onset_s)
-        object.__setattr__(self, "channels", tuple(self.channels))
-        object.__setattr__(self, "annotations", tuple(in_order))
+        channels = tuple(self.channels) if isinstance(self.channels, Iterable) else ()
+        if not channels or not all(isinstance(channel, Channel) for channel in channels):
+            raise RecordingError("A recording needs at least one channel; give a list of Channel.")
+        if not isinstance(self.start_time, datetime | None):
+            raise RecordingError("The start time is not a datetime; give one, or None if unknown.")
+        if not isinstance(self.metadata, Mapping):
+            raise RecordingError("The metadata is not a mapping; give a dict of JSON values.")
+        object.__setattr__(self, "channels", channels)
+        object.__setattr__(self, "annotations", _in_order(self.annotations))
 
     @property
     def lengths(self) -> tuple[int, ...]:
@@ -217,6 +244,14 @@ class Recording:
         return [mark for mark in self.annotations if start_s <= mark.onset_s < stop_s]
 
 
+def _in_order(marks: Iterable[Annotation]) -> tuple[Annotation, ...]:
+    listed = list(marks)
+    with suppress(TypeError, AttributeError):
+        if all(math.isfinite(mark.onset_s) for mark in listed):
+            return tuple(sorted(listed, key=lambda mark: mark.onset_s))
+    raise RecordingError("Every annotation must be an Annotation with a finite onset in seconds.")
+
+
 def find_leads(channels: Sequence[ChannelInfo], leads: Sequence[str | int] | None) -> list[int]:
     """The indices of `leads`, or of every channel for None.
 
@@ -226,7 +261,7 @@ def find_leads(channels: Sequence[ChannelInfo], leads: Sequence[str | int] | Non
     if leads is None:
         return list(range(len(channels)))
     found: list[int] = []
-    for lead in [leads] if isinstance(leads, str | int) else leads:
+    for lead in [leads] if isinstance(leads, str) or not isinstance(leads, Iterable) else leads:
         matches = _matching(channels, lead)
         if not matches:
             known = ", ".join(channel.label for channel in channels)

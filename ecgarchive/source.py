@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from fractions import Fraction
+from numbers import Real
 from typing import Any, Protocol
 
 from ecgarchive.errors import SelectionError
@@ -101,6 +102,10 @@ class Excerpt:
         self._kept = find_leads(source.channels, leads)
         self.channels = [source.channels[index] for index in self._kept]
         total_s = duration_s(source)
+        if not all(isinstance(seconds, Real | None) for seconds in (start_s, length_s)):
+            raise SelectionError(
+                f"The start is {start_s!r} and the duration {length_s!r}; give numbers of seconds."
+            )
         asked_s = start_s or 0.0
         _check_range(asked_s, length_s, total_s)
         self._stop_s = min(total_s, math.inf if length_s is None else asked_s + length_s)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -51,3 +52,46 @@ def test_reading_wfdb_loads_no_slow_library(tmp_path):
     program = "import sys, ecgarchive.cli.main; ecgarchive.read(sys.argv[1]); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program, tmp_path / "r"], text=True)
     assert not {"django", "numba", "pandas", "pydicom", "scipy", "wfdb"} & set(loaded.split())
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda ecg, path: ecgarchive.compress(str(path)), "give a Recording"),
+        (lambda ecg, path: ecgarchive.write(path, ecg), "give a Recording"),
+        (lambda ecg, path: ecgarchive.write(ecg, None), "path"),
+        (lambda ecg, path: ecgarchive.read(b"ECGZ"), "path"),
+        (lambda ecg, path: ecgarchive.read(path, sampling_rate="360"), "in Hz"),
+        (lambda ecg, path: ecgarchive.decompress(ecg), "bytes or the path"),
+        (lambda ecg, path: ecgarchive.decompress(ecgarchive.compress(ecg), "0"), "seconds"),
+        (lambda ecg, path: ecg.select(0.5), "no lead 0.5"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_our_own_error(tmp_path, call, cause):
+    with pytest.raises(ecgarchive.EcgArchiveError, match=cause):
+        call(synthetic_ecg(1), tmp_path / "r.edf")
+
+
+@pytest.mark.parametrize(
+    "field", [{"code": 5}, {"text": ["a"]}, {"subtype": 0.5}, {"channel": "I"}]
+)
+def test_a_mark_that_could_not_be_read_back_is_not_stored(field):
+    ecg = replace(synthetic_ecg(1), annotations=[ecgarchive.Annotation(0, **field)])
+    with pytest.raises(ecgarchive.EcgArchiveError, match="wrong type"):
+        ecgarchive.compress(ecg)
+
+
+@pytest.mark.parametrize("name", ["r.dcm", "r.xml"])
+def test_a_mark_outlives_its_channel_in_an_export(tmp_path, name):
+    ecg = replace(synthetic_ecg(1), annotations=[ecgarchive.Annotation(0.5, "N", channel=7)])
+    ecgarchive.write(ecg, tmp_path / name)
+    (mark,) = ecgarchive.read(tmp_path / name).annotations
+    assert (mark.onset_s, mark.channel) == (0.5, None)
+
+
+@pytest.mark.parametrize("key", ["patient", "comments", "statements", "measurements"])
+def test_a_misshapen_shared_key_is_stored_but_not_exported(tmp_path, key):
+    ecg = replace(synthetic_ecg(1), metadata={key: "text"})
+    assert ecgarchive.decompress(ecgarchive.compress(ecg)).metadata == {key: "text"}
+    with pytest.raises(ecgarchive.EcgArchiveError, match=key):
+        ecgarchive.write(ecg, tmp_path / "r.hea")

@@ -31,11 +31,41 @@ def test_physical_values_follow_the_calibration_and_the_gaps():
         ({"samples": [1], "rate": 0}, "sampling rate"),
         ({"samples": [1], "gain": 0}, "gain"),
         ({"samples": [1], "gaps": ((0, 2),)}, "gap"),
+        ({"samples": [1], "gaps": ((0.0, 1.0),)}, "gap"),
+        ({"samples": [1], "gaps": (0, 1)}, "gap"),
+        ({"samples": [1], "label": 1}, "label"),
+        ({"samples": [1], "rate": "360"}, "sampling_rate"),
     ],
 )
 def test_a_senseless_channel_is_refused(arguments, cause):
     with pytest.raises(RecordingError, match=cause):
         lead(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"channels": [np.arange(3)]}, "list of Channel"),
+        ({"channels": lead([1])}, "list of Channel"),
+        ({"start_time": "2020-01-01"}, "datetime"),
+        ({"annotations": [(1, "N")]}, "onset"),
+        ({"annotations": [Annotation(np.nan)]}, "onset"),
+        ({"metadata": ["a"]}, "mapping"),
+    ],
+)
+def test_a_senseless_recording_is_refused(arguments, cause):
+    with pytest.raises(RecordingError, match=cause):
+        Recording(**{"channels": [lead([1])]} | arguments)
+
+
+def test_masked_samples_are_missing():
+    masked = np.ma.masked_equal([1, 9, 9, 2, 3], 9)
+    assert lead([1]).with_samples(masked, ((4, 5),)).gaps == ((1, 3), (4, 5))
+
+
+def test_marks_from_a_generator_are_kept(recording):
+    again = Recording(recording.channels, annotations=iter(recording.annotations))
+    assert again.annotations == recording.annotations
 
 
 def test_leads_are_selected_by_label_source_label_or_index(recording):

@@ -73,8 +73,8 @@ def compress(
         if deidentify:
             chosen = replace(chosen, source=_deidentified(chosen.source), files=())
         plan = make_plan(chosen.source, codec, target, block_samples, codec_options(option or []))
-        summary = pack_file(chosen, output, plan, keep_report=keep_report, stages=stages)
-        facts = reports.compression(chosen, plan, summary, output)
+        written = pack_file(chosen, output, plan, keep_report=keep_report, stages=stages)
+        facts = reports.compression(chosen, plan, written, output)
     _show(facts if as_json else reports.compression_lines(facts))
 
 

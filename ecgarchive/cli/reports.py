@@ -10,14 +10,14 @@ from ecgarchive.recording import ChannelInfo
 from ecgarchive.source import duration_s
 
 if TYPE_CHECKING:
-    from ecgarchive.container import Container, Plan, Summary
+    from ecgarchive.container import Container, Plan, Written
 
 Facts = dict[str, Any]
 
 _SHOWN_METRICS = ("rms_uv", "peak_uv", "prd", "prdn", "wwprd_h", "wwprd_w")
 
 
-def compression(opened: Opened, plan: "Plan", summary: "Summary", output: Path) -> Facts:
+def compression(opened: Opened, plan: "Plan", written: "Written", output: Path) -> Facts:
     """The ratio's base is the input files if all were packed, and otherwise the ADC's bits."""
     source = opened.source
     bits = [c.adc_bits * n for c, n in zip(source.channels, source.lengths, strict=True)]
@@ -30,11 +30,11 @@ def compression(opened: Opened, plan: "Plan", summary: "Summary", output: Path) 
         "target": plan.target,
         "lossless": plan.lossless,
         "original_bytes": original_bytes,
-        "stored_bytes": summary.n_bytes,
-        "ratio": base_bytes and base_bytes / summary.n_bytes,
+        "stored_bytes": written.n_bytes,
+        "ratio": base_bytes and base_bytes / written.n_bytes,
         "ratio_base": base_bytes and ("input file bytes" if original_bytes else "ADC bits"),
-        "bits_per_sample": 8 * summary.n_bytes / max(1, sum(source.lengths)),
-        "quality": summary.report.to_json(blocks=False),
+        "bits_per_sample": 8 * written.n_bytes / max(1, sum(source.lengths)),
+        "quality": written.report.to_json(blocks=False),
         "warnings": list(opened.warnings),
     }
 

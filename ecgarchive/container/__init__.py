@@ -8,7 +8,7 @@ from ecgarchive.container.reader import Container
 from ecgarchive.container.records import MAGIC
 from ecgarchive.container.verification import verify
 from ecgarchive.container.warmup import warm_up
-from ecgarchive.container.writer import Summary, write_container, write_without_report
+from ecgarchive.container.writer import Written, write_container, write_without_report
 
 __all__ = [
     "MAGIC",
@@ -16,7 +16,7 @@ __all__ = [
     "Container",
     "FetchModel",
     "Plan",
-    "Summary",
+    "Written",
     "export_container",
     "make_plan",
     "model_hash",

@@ -29,6 +29,10 @@ _FIELDS: dict[str, Any] = {
     "duration_s": int | float | None,
 }
 _UNSET = tuple(getattr(Annotation(0), name) for name in _FIELDS)
+_WRONG_TYPE = (
+    "An annotation has a field of the wrong type. Give text for code, text and annotator, whole "
+    "numbers for channel, subtype and number, and seconds for duration_s."
+)
 
 
 def _page_of(time_s: float, n_pages: int) -> int:
@@ -55,8 +59,14 @@ def _pack_page(marks: Sequence[Annotation], clocks: Sequence[float]) -> bytes:
     if len(marks) > _MOST_ON_A_PAGE:
         raise RecordingError(f"An hour may have {_MOST_ON_A_PAGE:,} annotations; leave some out.")
     kinds = [tuple(getattr(mark, name) for name in _FIELDS) for mark in marks]
-    ranks = {kind: rank for rank, (kind, _) in enumerate(Counter(kinds).most_common())}
-    out = Writer().uint(len(marks)).blob(pack_json([_trimmed(kind) for kind in ranks]))
+    try:
+        ranks = {kind: rank for rank, (kind, _) in enumerate(Counter(kinds).most_common())}
+    except TypeError:  # a field holds a list or the like
+        raise RecordingError(_WRONG_TYPE) from None
+    described = pack_json([_trimmed(kind) for kind in ranks])
+    if not all(map(_is_kind, unpack_json(described))):  # as a reader would find
+        raise RecordingError(_WRONG_TYPE)
+    out = Writer().uint(len(marks)).blob(described)
     out.blob(pack_sequences([[_unfolded(ranks[kind]) for kind in kinds]]))
     return bytes(out.raw(_pack_onsets(np.array([mark.onset_s for mark in marks], float), clocks)))
 

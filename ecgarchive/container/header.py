@@ -10,10 +10,8 @@ from ecgarchive.codecs import codec_stored_as, stored_id
 from ecgarchive.container.track import MAX_LEADS, Track
 from ecgarchive.errors import FormatError, RecordingError, TargetError
 from ecgarchive.quality.targets import Target, parse_target
-from ecgarchive.recording import ChannelInfo
+from ecgarchive.recording import MAX_CHANNELS, ChannelInfo
 from ecgarchive.wire import Reader, Writer, damaged, require
-
-MAX_CHANNELS = 4096
 
 # A channel lists only the fields in which it differs from the one before it, or from these.
 _FIRST: dict[str, Any] = {

@@ -7,7 +7,7 @@ from numbers import Integral
 from ecgarchive.codecs import all_codecs, get_codec
 from ecgarchive.codecs.base import Codec
 from ecgarchive.codecs.options import Options, parse_options
-from ecgarchive.container.header import MAX_CHANNELS, Header
+from ecgarchive.container.header import Header
 from ecgarchive.container.track import MAX_CHUNK_SAMPLES, MAX_LEADS, MAX_WINDOW_SAMPLES, Track
 from ecgarchive.errors import RecordingError, TargetError
 from ecgarchive.quality.targets import (
@@ -17,6 +17,7 @@ from ecgarchive.quality.targets import (
     Target,
     parse_target,
 )
+from ecgarchive.recording import MAX_CHANNELS
 from ecgarchive.source import Source, duration_s
 
 _WINDOW_SAMPLES = 2**21  # of all its leads, which bounds an encoder's memory

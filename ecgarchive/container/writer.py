@@ -23,7 +23,7 @@ _SERIES_BYTES = 8
 
 
 @dataclass(frozen=True)
-class Summary:
+class Written:
     n_bytes: int
     report: QualityReport
 
@@ -36,7 +36,7 @@ def write_container(
     attachments: Mapping[str, Iterable[bytes]] | None = None,
     keep_report: bool = False,
     progress: Progress | None = None,
-) -> Summary:
+) -> Written:
     """Write `source` as planned. Every chunk is decoded and checked before it is written.
 
     An attachment is a named series of pieces, stored as given. `keep_report` stores the quality
@@ -45,7 +45,7 @@ def write_container(
     writing = _Writing(source, sink, plan, progress, measures=True)
     n_bytes = writing.run(attachments or {}, keep_report)
     report = unpack_report(plan.header, writing.reports, writing.track_bytes, n_bytes)
-    return Summary(n_bytes, report)
+    return Written(n_bytes, report)
 
 
 def write_without_report(source: Source, sink: BinaryIO, plan: Plan) -> None:

@@ -23,6 +23,9 @@ class Region(Protocol):
     @property
     def offset(self) -> int: ...
 
+    def fits(self, n_bytes: int) -> bool:
+        """Whether a file of this size could hold it, which bounds the work of a damaged one."""
+
     def rebuild(self, source: Source) -> Iterator[bytes]:
         """The file's bytes from `offset` on. Wrong bytes cost space, never correctness."""
 
@@ -81,6 +84,14 @@ class Inputs:
     strict: bool = False
     sampling_rate: float | None = None
     unit: str | None = None
+
+    def settle_rate(self, stated: float | None, name: str) -> float:
+        """The rate that the file `name` states; the caller's only where that is absent or 0."""
+        if not (rate := stated or self.sampling_rate):
+            raise FormatError(
+                f"{name} states no sampling rate; give sampling_rate (--sampling-rate) in Hz."
+            )
+        return rate
 
     def beside(self, path: Path, name: str) -> Path | None:
         """The file called `name` in the folder of `path`, or None if there is none."""

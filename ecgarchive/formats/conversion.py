@@ -13,7 +13,7 @@ from ecgarchive.formats.staging import staged
 from ecgarchive.source import Progress
 
 if TYPE_CHECKING:
-    from ecgarchive.container import Container, Plan, Summary
+    from ecgarchive.container import Container, Plan, Written
 
 Stages = Callable[[str], Progress | None]
 """Told the name of each stage of the work as it begins; gives back where to report on it."""
@@ -21,21 +21,21 @@ Stages = Callable[[str], Progress | None]
 
 def pack_file(
     opened: Opened, path: Path, plan: "Plan", *, keep_report: bool, stages: Stages
-) -> "Summary":
+) -> "Written":
     """`path` appears only once its bytes have been read back, decoded and checked."""
     from ecgarchive.container import Container, verify
 
     with staged(path.parent) as folder:
         draft = folder / path.name
         with draft.open("wb") as sink:
-            summary = pack(
+            written = pack(
                 opened, sink, plan, keep_report=keep_report, progress=stages("Compressing")
             )
         with Container(draft) as container:
             verify(container, opened.source, stages("Verifying"))
             if plan.lossless and opened.files:
                 verify_originals(container, opened)
-    return summary
+    return written
 
 
 def restore_originals(

@@ -9,7 +9,7 @@ from ecgarchive.formats.rebuilding import originals
 from ecgarchive.source import Progress, Source
 
 if TYPE_CHECKING:
-    from ecgarchive.container import Plan, Summary
+    from ecgarchive.container import Plan, Written
 
 
 def pack(
@@ -20,7 +20,7 @@ def pack(
     attachments: Mapping[str, Iterable[bytes]] | None = None,
     keep_report: bool = False,
     progress: Progress | None = None,
-) -> "Summary":
+) -> "Written":
     """Write a blob of the recording together with whatever else its files hold."""
     from ecgarchive.container import write_container
 

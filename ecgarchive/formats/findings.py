@@ -6,6 +6,7 @@ from contextlib import suppress
 from datetime import date
 from typing import Any
 
+from ecgarchive.errors import FormatError
 from ecgarchive.formats.stated import real, real_details, without_blanks
 
 UNKNOWN_TIME = "The acquisition time is partial or malformed, and is left unknown."
@@ -84,6 +85,26 @@ def metadata(
             "comments": list(filter(None, map(_tidy, comments))),
         }
     )
+
+
+def check_shared_keys(stated: Mapping[str, Any]) -> None:
+    """Before a writer reads them. Our readers get them right, but a caller may give anything."""
+    shapes = {
+        "patient": (isinstance(stated.get("patient") or {}, Mapping), "a mapping"),
+        "comments": (_is_list_of(object, stated.get("comments", ())), "a list of lines"),
+        "statements": (_is_list_of(object, stated.get("statements", ())), "a list of lines"),
+        "measurements": (
+            _is_list_of(Mapping, stated.get("measurements", ())),
+            "a list of mappings, each with a name, value and unit",
+        ),
+    }
+    for key, (is_right, wanted) in shapes.items():
+        if not is_right:
+            raise FormatError(f"The metadata's {key!r} must be {wanted}; correct or remove it.")
+
+
+def _is_list_of(kind: type, value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(each, kind) for each in value)
 
 
 def patient_in(stated: Mapping[str, Any]) -> tuple[str, str, str, str]:

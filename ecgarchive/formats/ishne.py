@@ -64,11 +64,7 @@ def _open(path: Path, inputs: Inputs) -> Opened:
     crc = int(header["crc"]) if records.offset <= len(head) else 0  # some writers leave it 0
     if crc and crc != binascii.crc_hqx(checked, 0xFFFF):
         warnings.append(f"The header of {path.name} fails its checksum; check its details.")
-    rate = int(header["sampling_rate"]) if header["sampling_rate"] > 0 else inputs.sampling_rate
-    if not rate:
-        raise FormatError(
-            f"{path.name} states no sampling rate; give sampling_rate (--sampling-rate) in Hz."
-        )
+    rate = inputs.settle_rate(max(int(header["sampling_rate"]), 0), path.name)
     leads = range(header["n_leads"])
     places = [slice(lead * _SAMPLE_BYTES, (lead + 1) * _SAMPLE_BYTES) for lead in leads]
     source = Interleaved(

@@ -6,11 +6,11 @@ They are set above a 14-day Holter of 12 leads at 1,000 Hz: 14.5 billion samples
 from collections.abc import Sequence
 
 from ecgarchive.errors import FormatError
+from ecgarchive.recording import MAX_CHANNELS
 
 MAX_FILE_BYTES = 2**37
 MAX_IN_MEMORY_BYTES = 2**28
 """For a file, or a part of one, that is parsed whole."""
-MAX_CHANNELS = 4096
 MAX_SAMPLES = 2**36
 """Of all channels together. Gaps count: they claim any length without a byte of data."""
 MAX_XML_DEPTH = 100

@@ -75,7 +75,7 @@ def _channel(
     info = describe_channel(
         text_at(lead, "LeadID"),
         index,
-        sampling_rate=document.sampling_rate(base * 10**exponent, inputs),
+        sampling_rate=inputs.settle_rate(base * 10**exponent, document.name),
         gain=1 / step if step else 1.0,
         unit=settle_unit(text_at(lead, "LeadAmplitudeUnits"), inputs.unit) if step else "",
     )

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,6 +25,7 @@ from ecgarchive.formats import (
     wfdb,
 )
 from ecgarchive.formats.base import Format, Inputs, Member, Opened
+from ecgarchive.formats.findings import check_shared_keys
 from ecgarchive.formats.limits import check_lengths, check_size
 from ecgarchive.formats.staging import staged
 from ecgarchive.formats.units import amplitude_warnings, checked_hint
@@ -62,10 +64,12 @@ def open_recording(
     for the files in it, which are unpacked until the recording is closed.
     `sampling_rate` and `unit` fill in what the files leave out, and never override them.
     """
-    if sampling_rate is not None and not 0 < sampling_rate < math.inf:
-        raise FormatError(f"The sampling rate is {sampling_rate}; give a positive rate in Hz.")
+    if sampling_rate is not None and not (
+        isinstance(sampling_rate, Real) and 0 < float(sampling_rate) < math.inf
+    ):
+        raise FormatError(f"The sampling rate is {sampling_rate!r}; give a positive rate in Hz.")
     given = tuple(dict.fromkeys(map(Path, paths)))
-    inputs = Inputs(given, strict, sampling_rate, checked_hint(unit) if unit else None)
+    inputs = Inputs(given, strict, sampling_rate, checked_hint(str(unit)) if unit else None)
     with ExitStack() as held:
         try:
             members = {path: _unzip(path, strict, held) for path in find_zips(inputs)}
@@ -146,7 +150,7 @@ def _unused_hints(source: Source, inputs: Inputs) -> list[str]:
 
 def _named(name: str, formats: Sequence[Format], verb: str) -> Format:
     for candidate in formats:
-        if candidate.name == name.lower():
+        if candidate.name == str(name).lower():
             return candidate
     known = ", ".join(candidate.name for candidate in formats)
     raise FormatError(f"The format {name!r} cannot be {verb}; choose from {known}.")
@@ -166,6 +170,8 @@ def write_recording(
         raise FormatError(f"No format is written as {path.suffix}; end the name in one of {known}.")
     if path.is_dir():
         raise FormatError(f"{path} is a folder; name a file to write.")
+    if chosen is not ecgz.FORMAT:
+        check_shared_keys(source.metadata)
     assert chosen.write
     with staged(path.parent) as folder:
         chosen.write(source, folder / path.name, progress)

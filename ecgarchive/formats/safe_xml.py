@@ -52,12 +52,6 @@ class Document:
             self.refuse(f"gives no number for {what}")
         return value
 
-    def sampling_rate(self, stated: float, inputs: Inputs) -> float:
-        rate = stated or inputs.sampling_rate
-        if not rate:
-            self.refuse("states no sampling rate", "give sampling_rate (--sampling-rate) in Hz")
-        return rate
-
 
 def as_number(text: str | None) -> float | None:
     """Exports follow their machine's locale, so a comma is a decimal point."""

@@ -54,7 +54,7 @@ def _open(path: Path, inputs: Inputs) -> Opened:
         texts = (waveforms.get(attribute), *(text_at(signal, tag) for tag in tags))
         return document.number(next(filter(None, texts), ""), attribute, 0)
 
-    rate = document.sampling_rate(stated("samplespersecond", "samplingrate"), inputs)
+    rate = inputs.settle_rate(stated("samplespersecond", "samplingrate"), path.name)
     step_uv = stated("resolution", "resolution", "signalresolution")
     if stated("signaloffset", "signaloffset") or text_at(signal, "signalsigned") == "False":
         document.refuse("has unsigned or offset samples", "export them signed, with no offset")

@@ -7,6 +7,7 @@ import numpy as np
 from ecgarchive.source import Source, duration_s
 from ecgarchive.summary.stored import STATEMENT, Column, Stretch, Summary
 from ecgarchive.summary.thumbnail import Thumbnail, listed, shown_unit, thumbnail
+from ecgarchive.wire import require
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ class Overview:
 
 
 def describe(source: Source, summary: Summary | None) -> Overview:
+    picture = thumbnail_of(source, summary)
     if summary is None:
-        return Overview(duration_s=duration_s(source), thumbnail=thumbnail_of(source, None))
+        return Overview(duration_s=duration_s(source), thumbnail=picture)
     channel = source.channels[summary.channel]
     unit, factor = shown_unit(channel)
     bounds = np.array([summary.low, summary.high]) * float(summary.amplitude_step)
@@ -71,12 +73,15 @@ def describe(source: Source, summary: Summary | None) -> Overview:
         bin_s=summary.bin_s,
         heart_rate=Trend(*map(_rates, (summary.mean_bpm, summary.min_bpm, summary.max_bpm))),
         amplitude=Amplitude(unit, *map(listed, bounds)),
-        thumbnail=thumbnail_of(source, summary),
+        thumbnail=picture,
     )
 
 
 def thumbnail_of(source: Source, summary: Summary | None) -> Thumbnail:
-    return thumbnail(source, *((summary.channel, summary.clear_s) if summary else (0, 0)))
+    if summary is None:
+        return thumbnail(source, 0, 0)
+    require(summary.channel < len(source.channels), "the summary describes no channel")
+    return thumbnail(source, summary.channel, summary.clear_s)
 
 
 def _moment(stretch: Stretch | None, rate: float) -> Moment | None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.dsp.sequences import pack_sequences, unpack_sequences
 from ecgarchive.errors import FormatError
-from ecgarchive.wire import Reader, Writer
+from ecgarchive.wire import Reader, Writer, require
 
 ATTACHMENT = "summary"
 STATEMENT = (
@@ -78,5 +78,8 @@ class Summary:
 
 
 def _stretch(fields: Reader) -> Stretch | None:
-    n_intervals = fields.uint()
-    return Stretch(fields.uint(), fields.uint(), n_intervals) if n_intervals else None
+    if not (n_intervals := fields.uint()):
+        return None
+    stretch = Stretch(fields.uint(), fields.uint(), n_intervals)
+    require(stretch.n_samples, "the summary has intervals of no length")
+    return stretch

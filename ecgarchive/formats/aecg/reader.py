@@ -96,7 +96,7 @@ def _set(document: Document, series: Element, element: Element, inputs: Inputs) 
     if clock is not None and clock.find("value/digits") is not None:
         document.refuse("lists a time for each sample", "export it with a fixed increment")
     period_s = None if clock is None else seconds(clock.find("value/increment"))
-    rate = document.sampling_rate(restored(1 / period_s) if period_s else 0, inputs)
+    rate = inputs.settle_rate(period_s and restored(1 / period_s), document.name)
     if attribute_at(clock, "code", "code") == "TIME_ABSOLUTE":
         return _Set(sequences, rate, parse_stamp(attribute_at(clock, "value/head", "value")), 0)
     head_s = None if clock is None else seconds(clock.find("value/head"))

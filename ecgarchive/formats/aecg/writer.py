@@ -211,7 +211,7 @@ def _region(mark: Annotation, codes: Sequence[str]) -> str:
         high = _quantity("high", mark.onset_s + mark.duration_s, "s")
         time = f'<value xsi:type="IVL_PQ">{low}{high}</value>'
     bounds = _within("component/boundary", _act("TIME_RELATIVE"), time)
-    if mark.channel is not None:
+    if mark.channel is not None and 0 <= mark.channel < len(codes):
         bounds += _within("component/boundary", _code(codes[mark.channel]))
     return _within(
         "support", f'<supportingROI classCode="ROIBND">{_act("ROIPS")}{bounds}</supportingROI>'

@@ -119,11 +119,7 @@ def _interpret(dataset: Dataset, path: Path, inputs: Inputs) -> Opened:
     sample_files: set[Path] = set()
     for (number, item), offset_s in zip(rhythms, offsets_s, strict=True):
         packing, data = _samples(item, path, little_endian=dataset.original_encoding[1])
-        rate = float(item.get("SamplingFrequency") or inputs.sampling_rate or 0)
-        if not rate:
-            raise FormatError(
-                f"{path.name} states no sampling rate; give sampling_rate (--sampling-rate) in Hz."
-            )
+        rate = float(inputs.settle_rate(item.get("SamplingFrequency"), path.name))
         if offset_s - min(offsets_s) > _MAX_OFFSET_S:
             raise FormatError(f"{path.name} has waveforms over a day apart; export them singly.")
         offset = _locate(data, path, after=max(regions, default=-1))

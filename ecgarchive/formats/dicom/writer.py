@@ -320,13 +320,13 @@ def _annotations(source: Source, groups: Sequence[_Group]) -> Iterator[Dataset]:
             NumericValue=_decimal(value),
             MeasurementUnitsCodeSequence=_unit(unit),
         )
-    places = {
+    places: dict[int | None, tuple[int, int]] = {
         channel: (number, lead)
         for number, group in enumerate(groups, start=1)
         for lead, channel in enumerate(group.channels, start=1)
     }
     for mark in source.read_annotations():
-        number, lead = (1, 0) if mark.channel is None else places[mark.channel]
+        number, lead = places.get(mark.channel, (1, 0))
         yield _mark(mark, groups[number - 1], [number, lead])
 
 

@@ -19,6 +19,7 @@ from ecgarchive.formats.leads import LEAD_BY_CODE, describe_channel, normalise_l
 from ecgarchive.formats.limits import MAX_IN_MEMORY_BYTES, check_size
 from ecgarchive.formats.rebuilding.frames import NO_CHANNEL, Frames
 from ecgarchive.formats.samples.interleaved import Column, Interleaved, Records
+from ecgarchive.formats.stated import without_blanks
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.recording import ChannelInfo
 
@@ -180,8 +181,7 @@ def _start(file: FileFields, origin_s: Decimal, path: Path, warnings: list[str])
 def _metadata(name: str, file: FileFields) -> dict[str, Any]:
     patient = identity.parse_patient(file.patient)
     own = {"patient": file.patient if patient is None else "", "recording": file.recording}
-    stated = {"format": name, "patient": patient, name: {k: v for k, v in own.items() if v}}
-    return {key: value for key, value in stated.items() if value}
+    return without_blanks({"format": name, "patient": patient, name: without_blanks(own)})
 
 
 def _regions(

@@ -8,7 +8,7 @@ from typing import Any
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.fhir import terms
 from ecgarchive.formats.fhir.elements import Element
-from ecgarchive.formats.stated import real_details
+from ecgarchive.formats.stated import real_details, without_blanks
 from ecgarchive.recording import Annotation
 
 _MEASUREMENT_BY_LOINC = {code: name for name, code in terms.LOINC_BY_MEASUREMENT.items()}
@@ -77,7 +77,7 @@ class Document:
                 dict(zip(("name", "value", "unit"), m, strict=True)) for m in measured
             ],
         }
-        return {key: value for key, value in stated.items() if value}
+        return without_blanks(stated)
 
 
 def _name_in_parts(name: Element) -> str:

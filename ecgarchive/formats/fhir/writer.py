@@ -131,7 +131,7 @@ def _observation(
             *filter(None, map(_measurement, metadata.get("measurements", ()))),
         ],
     }
-    return found | {key: value for key, value in stated.items() if value}
+    return found | without_blanks(stated)
 
 
 def patient_resource(patient: Mapping[str, Any]) -> Json:
@@ -144,7 +144,7 @@ def patient_resource(patient: Mapping[str, Any]) -> Json:
         "birthDate": born if re.fullmatch(r"\d{4}(-\d\d){0,2}", born) else "",
         "gender": _GENDER_BY_SEX.get(str(patient.get("sex"))[:1].upper()),
     }
-    present = {key: value for key, value in stated.items() if value}
+    present = without_blanks(stated)
     return present and {"resourceType": "Patient", **present}
 
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ecgarchive.formats.samples.packing import PACKINGS
-from ecgarchive.recording import Span
+from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, Span
 from ecgarchive.source import Source
 
 NO_CHANNEL = -1
@@ -34,6 +34,10 @@ class Frames:
     columns: Sequence[Sequence[int]]
     missing: int = 0
     differences: bool = False
+
+    def fits(self, n_bytes: int) -> bool:
+        n_samples = self.n_frames * sum(abs(column[2]) for column in self.columns)
+        return n_samples <= n_bytes and SAMPLE_MIN <= self.missing <= SAMPLE_MAX
 
     def rebuild(self, source: Source) -> Iterator[bytes]:
         packing = PACKINGS[self.packing]

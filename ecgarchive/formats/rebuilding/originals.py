@@ -39,6 +39,8 @@ REGION_KINDS: dict[str, Callable[..., Region]] = {
 
 _LENGTH = struct.Struct("<I")
 _DIGEST_BYTES = 32
+# What a manifest's values raise if they are of the wrong kind. The hash judges all others.
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
 _FIRST_PIECE_LEVEL, _LATER_PIECE_LEVEL = 17, 9  # the first is all that a short recording has
 
 
@@ -183,17 +185,23 @@ def original_files(container: "Container") -> list[OriginalFile]:
                 if min(n_bytes, n_recipe_bytes) < 0:
                     raise ValueError(name)
                 regions = [REGION_KINDS[kind](*fields) for kind, *fields in listed]
+                if not all(region.fits(n_bytes) for region in regions):
+                    raise ValueError(name)
                 parts.append(_StoredPart(at, n_recipe_bytes, n_bytes, regions))
                 at += n_recipe_bytes + n_bytes
             digest = stored.read(digests_at + _DIGEST_BYTES * index, _DIGEST_BYTES)
             pieces = partial(_restored, stored, parts, container)
             files.append(OriginalFile(name, size, digest.hex(), pieces))
-    except (ValueError, TypeError, KeyError, AttributeError) as error:
-        raise DamagedError(
-            "The list of original files is damaged, or was written by a newer ecgarchive; "
-            "upgrade, or restore the blob from a backup."
-        ) from error
+    except _MALFORMED as error:
+        raise _damaged_list() from error
     return files
+
+
+def _damaged_list() -> DamagedError:
+    return DamagedError(
+        "The list of original files is damaged, or was written by a newer ecgarchive; "
+        "upgrade, or restore the blob from a backup."
+    )
 
 
 @dataclass(frozen=True)
@@ -216,7 +224,10 @@ def _restored(
             from ecgarchive.formats.zipped.recipe import follow_recipe  # it brings in numba
 
             content = follow_recipe(stored.pieces(part.at, part.n_recipe_bytes), content)
-        yield from content
+        try:
+            yield from content
+        except _MALFORMED as error:
+            raise _damaged_list() from error
 
 
 def verify_originals(container: "Container", opened: Opened) -> None:

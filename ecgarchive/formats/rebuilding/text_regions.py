@@ -19,6 +19,7 @@ _CODINGS: dict[str, Callable[[Sequence[Samples]], bytes]] = {
     "<i2": lambda leads: np.concatenate(leads).astype("<i2").tobytes(),
     "xli": xli.encode,
 }
+_ENCODINGS = ("ascii", "utf-16-le", "utf-16-be")
 _PIECE_SAMPLES = 2**16
 _MAX_RUNS = 2**16
 _SPACES = re.compile(r"\s+")
@@ -63,6 +64,11 @@ class Base64Lines:
         region = cls(offset, content.encoding, coding, channels, n_samples, width, line_break)
         return region if text.startswith(region._text(source)) else None
 
+    def fits(self, n_bytes: int) -> bool:
+        is_compact = len(self.line_break) <= 16 * self.line_chars
+        is_distinct = len(set(self.channels)) == len(self.channels)
+        return is_compact and is_distinct and self.encoding in _ENCODINGS
+
     def _text(self, source: Source) -> str:
         channels = source.read([Span(index, 0, self.n_samples) for index in self.channels])
         data = _CODINGS[self.coding]([channel.samples for channel in channels])
@@ -103,6 +109,10 @@ class DecimalLines:
         if len(runs) > _MAX_RUNS:
             return None
         return cls(offset, content.encoding, channel, first, separator, runs)
+
+    def fits(self, n_bytes: int) -> bool:
+        least = (abs(lines) * max(1, (n - 1) * len(self.separator)) for lines, n, _ in self.runs)
+        return bool(self.separator) and sum(least) <= n_bytes and self.encoding in _ENCODINGS
 
     def rebuild(self, source: Source) -> Iterator[bytes]:
         numbers = self._numbers(source)

@@ -68,6 +68,10 @@ class CodedLead:
     order: int
     huffman: bool
 
+    def fits(self, n_bytes: int) -> bool:
+        """A lead may claim more than its file holds, but no more than 16 bits can state."""
+        return self.n_bytes < 2**16 and self.order in (0, 1, 2)
+
     def rebuild(self, source: Source) -> Iterator[bytes]:
         (lead,) = source.read([Span(self.channel, self.start, source.lengths[self.channel])])
         differences = np.diff(lead.samples, self.order)

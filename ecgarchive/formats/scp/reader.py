@@ -68,11 +68,7 @@ def _rhythm(
             raise unsupported(path, variant)
     if not n_leads:
         raise FormatError(f"{path.name} has no leads; export it with its rhythm data.")
-    rate = 1e6 / period_us if period_us else inputs.sampling_rate
-    if not rate:
-        raise FormatError(
-            f"{path.name} states no sampling rate; give sampling_rate (--sampling-rate) in Hz."
-        )
+    rate = inputs.settle_rate(period_us and 1e6 / period_us, path.name)
     gain, unit = (1e3 / step_nv, "uV") if step_nv else (1.0, "")
     if not unit:
         warnings.append(f"{path.name} has no amplitude resolution; its leads are kept as counts.")

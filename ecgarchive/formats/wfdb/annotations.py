@@ -56,6 +56,9 @@ class AnnotationLayout:
         defined = filter(None, map(_DEFINITION.match, self.preamble))
         return symbols | {int(match[1]): match[2] for match in defined if int(match[1]) in symbols}
 
+    def fits(self, n_bytes: int) -> bool:
+        return isinstance(self.nul_ended, bool)
+
     def rebuild(self, source: Source) -> Iterator[bytes]:
         return self.encode(m for m in source.read_annotations() if m.annotator == self.annotator)
 
@@ -73,7 +76,8 @@ class AnnotationLayout:
             tick += step
             while not 0 <= step <= _MAX_VALUE:
                 skipped = max(-_MAX_SKIP, min(step, _MAX_SKIP))
-                out += _skip(skipped)
+                yield bytes(out + _skip(skipped))  # a far mark takes any number of these
+                out.clear()
                 step -= skipped
             out += _word(codes.get(mark.code, _NOTE), step)
             if mark.subtype:

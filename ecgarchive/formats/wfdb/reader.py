@@ -12,6 +12,7 @@ from ecgarchive.formats.base import Inputs, Opened, Region
 from ecgarchive.formats.leads import describe_channel
 from ecgarchive.formats.limits import check_lengths
 from ecgarchive.formats.rebuilding.frames import Frames
+from ecgarchive.formats.stated import without_blanks
 from ecgarchive.formats.units import settle_unit
 from ecgarchive.formats.wfdb.annotations import AnnotationFile
 from ecgarchive.formats.wfdb.header import (
@@ -63,11 +64,7 @@ def _header_beside(path: Path) -> Path | None:
 def open_record(path: Path, inputs: Inputs) -> Opened:
     top = read_header(path)
     warnings: list[str] = []
-    frame_rate = top.frame_rate or inputs.sampling_rate
-    if frame_rate is None:
-        raise FormatError(
-            f"{path.name} states no sampling rate; give sampling_rate (--sampling-rate) in Hz."
-        )
+    frame_rate = inputs.settle_rate(top.frame_rate, path.name)
     segments, n_frames = read_segments(top, inputs, warnings)
     tracks, regions = _tracks(segments, frame_rate, inputs.unit, warnings)
     lengths = [n_frames * track.per_frame for track in tracks]
@@ -96,8 +93,7 @@ def open_record(path: Path, inputs: Inputs) -> Opened:
             own.setdefault("nul_ended", []).append(layout.annotator)
         if layout.preamble:
             own.setdefault("preambles", {})[layout.annotator] = list(layout.preamble)
-    stated = {"format": "wfdb", **from_comments(comments), "wfdb": own}
-    metadata = {key: value for key, value in stated.items() if value}
+    metadata = without_blanks({"format": "wfdb", **from_comments(comments), "wfdb": own})
     stretches = [track.stretches for track in tracks]
     return Opened(
         Record(channels, lengths, start_time, metadata, stretches, annotation_files),
