@@ -17,6 +17,7 @@ from ecgarchive.codecs.base import Chunk, Codec, Encoded, Setup, Stretch
 from ecgarchive.codecs.epe import WORST_BYTES
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import ewt
+from ecgarchive.dsp.broken_line import broken_line, count_knots, knots_of
 from ecgarchive.dsp.distortion import MAX_SSE, Block, free_goal
 from ecgarchive.dsp.rangecoder import (
     NUMBER_CONTEXTS,
@@ -50,8 +51,7 @@ class Mode:
     spacing: int
 
     def knots(self) -> NDArray[np.int32]:
-        places = np.arange(_count_knots(len(self.samples), self.spacing)) * self.spacing
-        return as_samples(self.samples[np.minimum(places, len(self.samples) - 1)])
+        return as_samples(knots_of(self.samples, self.spacing))
 
 
 class KnotStream(Protocol):
@@ -129,8 +129,9 @@ class EwtCodec(Codec):
         for lead, base in enumerate(bases):
             for mode in modes[lead]:
                 code_number(coder, numbers, 0, mode.spacing)
-                knots = _knot_block(mode, np.inf if allowed_mse is None else allowed_mse[lead])
-                base += _broken_line(stream.write(knots), mode.spacing, chunk.n_samples)
+                block = _knot_block(mode, np.inf if allowed_mse is None else allowed_mse[lead])
+                knots = stream.write(block).clip(SAMPLE_MIN, SAMPLE_MAX)
+                base += broken_line(knots, mode.spacing, chunk.n_samples)
             code_number(coder, numbers, 0, 0)
         self.write_top(coder, chunk, bases.clip(SAMPLE_MIN, SAMPLE_MAX), setup)
         return finish(coder)
@@ -145,8 +146,8 @@ class EwtCodec(Codec):
                 n_modes += 1
                 require(n_modes <= setup.options["modes"], "a lead has too many modes")
                 require(0 < spacing <= chunk.n_samples, "a mode's knots are out of range")
-                knots = stream.read(_count_knots(chunk.n_samples, spacing))
-                base += _broken_line(knots, spacing, chunk.n_samples)
+                knots = stream.read(count_knots(chunk.n_samples, spacing))
+                base += broken_line(knots.clip(SAMPLE_MIN, SAMPLE_MAX), spacing, chunk.n_samples)
         return bases.clip(SAMPLE_MIN, SAMPLE_MAX) + self.read_top(coder, chunk, setup)
 
     def _typical_mse(self, payload: bytes, chunk: Stretch, setup: Setup) -> list[float]:
@@ -162,13 +163,3 @@ def _knot_block(mode: Mode, allowed_mse: float) -> Block:
     knots, goal = mode.knots(), free_goal()
     goal[MAX_SSE] = len(knots) * max(_ERROR_DENSITY * allowed_mse / mode.spacing, 0.5)
     return Block(knots, np.ones(len(knots), np.bool_), goal, SAMPLE_MIN, SAMPLE_MAX)
-
-
-def _count_knots(n_samples: int, spacing: int) -> int:
-    return (n_samples - 1) // spacing + 2
-
-
-def _broken_line(knots: Integers, spacing: int, n_samples: int) -> Integers:
-    knots = knots.clip(SAMPLE_MIN, SAMPLE_MAX)
-    rises = (np.outer(np.diff(knots), np.arange(spacing)) + spacing // 2) // spacing
-    return (knots[:-1, None] + rises).ravel()[:n_samples]

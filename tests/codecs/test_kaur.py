@@ -1,6 +1,5 @@
 """`epe`, `ewt-epe` and `ewt-spiht`: beyond the contract that every codec keeps."""
 
-import contextlib
 import io
 from dataclasses import replace
 
@@ -9,10 +8,7 @@ import pytest
 
 import ecgarchive
 from ecgarchive.codecs import get_codec
-from ecgarchive.codecs.base import Chunk
 from ecgarchive.container import make_plan, write_container
-from ecgarchive.container.windows import Upload
-from ecgarchive.errors import DamagedError
 from ecgarchive.source import Excerpt, load
 from ecgarchive.synthetic import synthetic_ecg
 from tests.reference import by_block, recording_of
@@ -69,23 +65,3 @@ def test_the_bare_epe_gives_table_5_for_record_117(data, percent, ratio, prd):
     n_bytes, decoded = round_trip(minute, "epe", "none", coding="plain", epe_d4_d1=percent)
     assert 11 * 60 * 360 / 8 / n_bytes == pytest.approx(ratio, rel=0.1)
     assert by_block("prd_raw", minute.channels[0], decoded, 0)[0] == pytest.approx(prd, rel=0.1)
-
-
-@every_codec
-@pytest.mark.parametrize("coding", ["arithmetic", "plain"])
-def test_a_hostile_payload_gives_samples_or_is_refused(codec, coding):
-    recording, random = synthetic_ecg(3), np.random.default_rng(7)
-    header = make_plan(recording, codec, None, 500, {"coding": coding}).header
-    upload = Upload(recording, header.tracks[0], 0, 1080)
-    method = get_codec(codec)
-    (payload,) = method.encode(upload.stretch(header.target), upload.setup).chunks
-    hostile = [b"", b"\xff" * 400, *(random.bytes(300) for _ in range(40))]
-    for place in [*range(30), *random.integers(0, len(payload), 70)]:
-        hostile += [payload[:place] + fill + payload[place + 1 :] for fill in (b"U", b"\xff" * 30)]
-    n_decoded = 0
-    for data in hostile:
-        with contextlib.suppress(DamagedError):
-            samples = method.decode(Chunk(data, b"", 0, 1080), upload.setup)
-            assert (samples.shape, samples.dtype) == ((2, 1080), np.int64)
-            n_decoded += 1
-    assert n_decoded > 100

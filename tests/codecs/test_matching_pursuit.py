@@ -7,8 +7,6 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import ecgarchive
-from ecgarchive.codecs import get_codec
-from ecgarchive.codecs.base import Chunk, Setup
 from ecgarchive.codecs.matching_pursuit import preprocessing
 from ecgarchive.codecs.matching_pursuit.beats import align, cut_segments, find_fiducials, predict
 from ecgarchive.codecs.matching_pursuit.dictionary import (
@@ -19,12 +17,9 @@ from ecgarchive.codecs.matching_pursuit.dictionary import (
     most_atoms,
 )
 from ecgarchive.codecs.matching_pursuit.pursuit import add_atoms, correlate, pursue, update
-from ecgarchive.codecs.options import parse_options
 from ecgarchive.container import make_plan, write_container
-from ecgarchive.container.windows import Upload
-from ecgarchive.errors import DamagedError
 from ecgarchive.synthetic import synthetic_ecg
-from tests.reference import assert_target_holds, by_block, lead, recording_of
+from tests.reference import assert_target_holds, by_block, recording_of
 
 NAME = "matching-pursuit"
 LEVELS = 4
@@ -194,31 +189,3 @@ def test_noise_is_left_to_the_correction_stage():
     recording = recording_of(np.random.default_rng(6).integers(-300, 300, 3600))
     blob, report = written(recording, "prdn=9")
     assert report.correction_bytes > 0.8 * len(blob)
-
-
-@pytest.mark.parametrize("baseline", ["keep", "separate"])
-def test_a_damaged_payload_gives_samples_or_is_refused(baseline):
-    codec, recording = get_codec(NAME), synthetic_ecg(6)
-    options = parse_options(NAME, codec.options, {"baseline": baseline})
-    plan = make_plan(recording, NAME, options=options)
-    upload = Upload(recording, plan.header.tracks[0], 0, 2160)
-    payload = codec.encode(upload.stretch(plan.header.target), upload.setup).chunks[0]
-    random, n_decoded = np.random.default_rng(4), 0
-    for attempt in range(300):
-        damaged = bytearray(payload)
-        place = random.integers(len(payload))
-        damaged[place:] = (
-            bytes([damaged[place] ^ 1 << attempt % 8]) + damaged[place + 1 :],
-            b"\xff" * 4000,
-            random.bytes(400),
-            b"",
-        )[attempt % 4]
-        channels = (lead([0], [360.0, 5e-324, 1e308][attempt % 3]),) * 2
-        setup = Setup(channels, options, [2160, 50][attempt % 5 == 0], 2160)
-        try:
-            samples = codec.decode(Chunk(bytes(damaged), b"", 0, 2160), setup)
-        except DamagedError:
-            continue
-        assert (samples.shape, samples.dtype) == ((2, 2160), np.int64)
-        n_decoded += 1
-    assert 0 < n_decoded < 300

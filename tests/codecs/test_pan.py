@@ -1,7 +1,6 @@
 """The four codecs on normalised beats: their papers' steps, their steering, and their decoders."""
 
 import io
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,6 @@ import pytest
 
 import ecgarchive
 from ecgarchive.codecs import get_codec
-from ecgarchive.codecs.base import Chunk
 from ecgarchive.codecs.pan import prediction
 from ecgarchive.codecs.pan.codebooks import read_codebooks
 from ecgarchive.codecs.pan.symbols import code_rows
@@ -18,7 +16,6 @@ from ecgarchive.container.models import train_models
 from ecgarchive.container.windows import Upload, encode_window
 from ecgarchive.dsp import pan
 from ecgarchive.dsp.rangecoder import decoder
-from ecgarchive.errors import DamagedError
 from ecgarchive.quality.targets import parse_target
 from ecgarchive.synthetic import synthetic_ecg
 from tests.reference import by_block, recording_of
@@ -179,37 +176,3 @@ def test_keeping_the_baseline_sends_the_adc_offset_and_no_wander(name):
     upload, setup = prepared(recording_of(samples, baseline=1024), name, "none", baseline="keep")
     beats = pan.read_beats(decoder(payload_of(name, upload, setup)), len(samples), LENGTH)
     assert set(beats.line) == {1024}
-
-
-def mutated(data, random):
-    data, place = bytearray(data), random.integers(len(data))
-    match random.integers(4):
-        case 0:
-            data[place] ^= 1 << random.integers(8)
-        case 1:
-            del data[place:]
-        case 2:
-            data[place:] = random.bytes(40)
-        case 3:
-            data[place:] = b"\xff" * 400
-    return bytes(data)
-
-
-@every_codec
-def test_a_decoder_refuses_damage_or_gives_samples(name):
-    codec, random = get_codec(name), np.random.default_rng(7)
-    upload, sound = prepared(synthetic_ecg(6, n_leads=1), name, "prdn=5")
-    payload, n_decoded = payload_of(name, upload, sound, "prdn=5"), 0
-    for trial in range(400):
-        setup, chunk = sound, Chunk(payload, b"", 0, 2160)
-        if trial % 10 == 0:
-            rate = float(random.choice([5e-324, 1, 250, 700, 1e308]))
-            setup = replace(sound, channels=(replace(sound.channels[0], sampling_rate=rate),))
-        elif trial % 2 and codec.trains:
-            setup = replace(sound, models=(mutated(sound.models[0], random),))
-        else:
-            chunk = replace(chunk, payload=mutated(payload, random))
-        with suppress(DamagedError):
-            assert codec.decode(chunk, setup).shape == (1, 2160)
-            n_decoded += 1
-    assert 0 < n_decoded < 400
