@@ -2,13 +2,16 @@
 
 import hashlib
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
 from ecgarchive.container import Container
 from ecgarchive.formats import has_originals, original_files
+from ecgarchive.formats.rebuilding.remainders import StoredStream
 from ecgarchive.source import load
+from ecgarchive.summary import Summary, describe
 
 FOLDER = Path(__file__).parent / "files"
 _INTEGER_CODECS = ("lossless", "beat", "spiht")
@@ -54,7 +57,33 @@ def facts_of(container):
         ]
     if has_originals(container):
         facts["originals"] = {f.name: sha256(b"".join(f.read())) for f in original_files(container)}
+    elif "files" in container.attachment_names:
+        facts["remainders"] = remainders_of(container)
+    if "summary" in container.attachment_names:
+        facts["summary"] = summary_of(container)
     return facts
+
+
+def remainders_of(container):
+    """What a lossy blob keeps of its files, by the layout in docs/formats.md."""
+    stream = StoredStream(container.attachment("files"))
+    n_bytes = int.from_bytes(stream.read(0, 4), "little")
+    entries = json.loads(stream.read(4, n_bytes))
+    found, at = {}, 4 + n_bytes + 32 * len(entries)
+    for index, (name, size, regions) in enumerate(entries):
+        found[name] = {"sha256": stream.read(4 + n_bytes + 32 * index, 32).hex()}
+        if regions is not None:
+            found[name] |= {"regions": json.dumps(regions), "kept": sha256(stream.read(at, size))}
+            at += size
+    return found
+
+
+def summary_of(container):
+    figures = asdict(describe(container, Summary.unpack(container.attachment("summary")[0])))
+    # The wording and the drawing are not stored, and may change.
+    del figures["statement"]
+    figures["clear_s"] = figures.pop("thumbnail")["start_s"]
+    return {name: json.dumps(value) for name, value in figures.items()}
 
 
 def check(name):

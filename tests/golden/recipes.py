@@ -23,8 +23,11 @@ from ecgarchive.container import (
     share_models,
     write_container,
 )
+from ecgarchive.derived import excerpt
 from ecgarchive.source import Excerpt, load
+from ecgarchive.summary import summarise
 from ecgarchive.synthetic import synthetic_ecg
+from tests.golden import uploads
 from tests.golden.facts import FOLDER, facts_of, is_exact
 from tests.reference import lead
 
@@ -137,6 +140,25 @@ def with_shared_model(codec):
     return exported.getvalue()
 
 
+def summarised(recording, codec):
+    plan, attachments = make_plan(recording, codec), {"summary": [bytes(summarise(recording))]}
+    write_container(recording, sink := io.BytesIO(), plan, attachments=attachments)
+    return sink.getvalue()
+
+
+def summary_with_a_gap():
+    """It describes the second channel, and the gap leaves a bin with no samples and no rate."""
+    (ecg,) = synthetic_ecg(75, 125.0, 1, seed=5).channels
+    breathing = lead(np.arange(75) % 4, 1.0, label="Resp", is_ecg=False)
+    return summarised(Recording([breathing, replace(ecg, gaps=((0, 1900),))]), "beat")
+
+
+def derived_leads():
+    one, two = beats(4).channels
+    limbs = Recording([replace(one, label="I"), replace(two, label="II", baseline=7, gain=100.0)])
+    return packed(load(excerpt(limbs, leads=["I", "aVR", "III"])))
+
+
 RECIPES = {
     **{name: lambda name=name: packed(beats(), name) for name in codec_names()},
     **{
@@ -172,6 +194,10 @@ RECIPES = {
     ),
     "spiht-bit-rate": lambda: packed(beats(), "spiht", "bit_rate=400"),
     "spiht-paged-index": lambda: packed(beats(9, 1), "spiht", "rms_uv=20", 8, sizes=(8, 800)),
+    "lossless-derived": derived_leads,
+    "summary": summary_with_a_gap,
+    "summary-no-beats": lambda: summarised(from_samples(np.arange(500) // 99), "lossless"),
+    **uploads.RECIPES,
 }
 
 
