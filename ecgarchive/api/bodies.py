@@ -5,6 +5,7 @@ whose connection broke for a short file.
 """
 
 import io
+from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
@@ -42,7 +43,8 @@ def guard_body(inner: Handler) -> Handler:
 def _drop_partial_file(request: HttpRequest) -> None:
     """Django leaves the one that it was writing to the garbage collector."""
     for each in request.upload_handlers:
-        each.upload_interrupted()
+        with suppress(OSError):  # closing flushes, which fails again on a full disk
+            each.upload_interrupted()
 
 
 def _take_chunks(request: HttpRequest) -> None:

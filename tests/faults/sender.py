@@ -64,7 +64,8 @@ class Sender:
         fields = {"patient": f"P{patient}", "codec": codec} | (
             {} if codec == "lossless" else _LOSSY
         )
-        files = {path.name: path.read_bytes() for path in folder.iterdir()}
+        # The header first: it fits a write buffer, so a full disk shows only as it is closed.
+        files = {path.name: path.read_bytes() for path in sorted(folder.iterdir(), reverse=True)}
         self.parcels.append(Parcel(label, signal, files, fields, in_parts))
         return self.parcels[-1]
 

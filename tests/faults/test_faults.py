@@ -31,7 +31,7 @@ def test_an_embedded_archive_keeps_all_that_it_accepted_and_the_audit_can_fail(t
             [
                 ("kill_machine", "worker: models written"),
                 ("kill_process", "web: all files kept"),
-                ("outage", "disk", "web: one file kept"),
+                ("outage", "disk", "web: body unread"),
                 ("outage", "disk", "worker: job claimed"),
                 ("kill_idle",),
                 ("kill_process", "part: kept"),
