@@ -94,6 +94,7 @@ def _blocks(zip_path: Path, member: Member) -> Iterator[tuple[Header, Integers, 
         if len(plain := read_at(member.path, done, n_plain)) < n_plain:
             raise ValueError("more than the member holds")
         written, carry, phase = blocks.write_block(header, tokens, plain, carry, phase)
+        phase = int(phase)  # without the compiler it is numpy's, too narrow to shift a header by
         if (is_last := header.is_last) and phase:
             written += bytes([carry])
         if not waiting.startswith(written):
@@ -136,6 +137,7 @@ def _follow(recipe: _Tap, content: _Tap) -> Iterator[bytes]:
         if header.widths is not None:
             tokens = guessing.recover(text, len(history), verdicts, spelt, Effort(*effort))
         written, carry, phase = blocks.write_block(header, tokens, plain, carry, phase)
+        phase = int(phase)  # as in _blocks
         yield written
         history, is_last = text[-guessing.WINDOW_BYTES :], header.is_last
     if phase:
