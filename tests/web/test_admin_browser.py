@@ -49,7 +49,7 @@ def test_a_dropped_recording_is_stored_and_its_patient_stays_text(server, page, 
     server.log_in(page, "admin")
     for address in ("/admin/", "/admin/audit/", "/admin/patients/"):
         page.goto(address)
-        expect(page.get_by_role("link", name=MARKUP)).to_be_visible()
+        expect(page.get_by_role("link", name=MARKUP).first).to_be_visible()
         assert not page.locator("main img").count()
 
 
