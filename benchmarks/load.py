@@ -31,7 +31,7 @@ from tests.s3 import S3Server
 
 Headers = Mapping[str, str]
 
-_DAY_S, _HOLTER_RATE, _N_RESTING = 24 * 3600, 250, 200
+_DAY_S, _HOLTER_RATE, _N_RESTING = 24 * 3600, 250, 120
 _ROLES = ("uploader", "physician", "admin")
 _LISTS = (
     ("physician", "/api/v1/recordings/"),
