@@ -14,9 +14,9 @@ from uuid import UUID
 
 from django.conf import settings
 
-from ecgarchive.archive import compression, jobs, uploads
+from ecgarchive.archive import compression, integrity, jobs, uploads
 from ecgarchive.archive.accounts import DEFAULT_SITE
-from ecgarchive.archive.errors import NotFoundError, RequestError
+from ecgarchive.archive.errors import ConflictError, NotFoundError, RequestError
 from ecgarchive.archive.models import ImportedRecording, Job, Recording, Site, Status
 from ecgarchive.archive.uploads import IncomingFile, Upload
 from ecgarchive.codecs import get_codec
@@ -159,7 +159,7 @@ class _Folder:
             if note.stamp == self._stamp(note.names):
                 done.update(note.names)
                 path = (self._folder / note.names[0]).relative_to(self._root)
-                yield self._follow_up(path, note.recording, is_new=False), len(note.names)
+                yield self._look_back(path, note.recording), len(note.names)
         new = [path for path in self._files if path.name not in done]
         for group in group_files(new, self._files):
             yield self._take_one(group), len(group)
@@ -186,6 +186,13 @@ class _Folder:
             folder_key=self._key, names=names, stamp=self._stamp(names), recording=receipt.recording
         )
         return self._follow_up(path, receipt.recording, is_new=not receipt.is_repeat)
+
+    def _look_back(self, path: Path, recording: Recording) -> Outcome:
+        try:
+            integrity.refuse_if_faulty(recording.pk)
+        except ConflictError as error:
+            return Outcome(path, Result.REFUSED, str(error), recording.pk)
+        return self._follow_up(path, recording, is_new=False)
 
     def _follow_up(self, path: Path, recording: Recording, is_new: bool) -> Outcome:
         if recording.status == Status.STORED and not is_new:

@@ -123,7 +123,9 @@ def _as_far_as_possible() -> Iterator[None]:
 
 def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
     """The only place, short of an admin's deletion, where an accepted upload is removed."""
-    proven = list(among.filter(kept=True, recording__status=Status.STORED))
+    # A backup can delay this for hours, in which a check may have found the blob damaged.
+    sound = among.filter(kept=True, recording__status=Status.STORED, recording__blob__fault="")
+    proven = list(sound)
     for file in proven if proven and not leases.backup_is_running() else ():
         blob_store().delete(file.key)
         UploadedFile.objects.filter(pk=file.pk).update(kept=False)

@@ -18,7 +18,7 @@ from django.db.models import Count, Max, Min, Q, QuerySet, Sum
 from django.utils import timezone
 
 from ecgarchive.archive import access
-from ecgarchive.archive.errors import NotFoundError
+from ecgarchive.archive.errors import ConflictError, NotFoundError
 from ecgarchive.archive.models import Blob, Orphan, Recording, Status, UploadedFile, User
 from ecgarchive.archive.store import StoredObject, StoreUnavailableError, blob_store
 from ecgarchive.container import Container
@@ -95,10 +95,26 @@ def check_recording(user: User | None, recording_id: UUID) -> list[Finding]:
     """Everything that one recording needs, now."""
     if not access.recordings_with_deleted(user, access.Right.KEEP).filter(pk=recording_id).exists():
         raise NotFoundError("You have no recording with this id.")
+    return [found for kept in _needed_by(recording_id) if (found := check(kept))]
+
+
+def refuse_if_faulty(recording_id: UUID) -> None:
+    """Before telling a sender that we have its files: it may hold the only sound copy.
+
+    Only what an earlier check found faulty is read, since it may have been mended.
+    """
+    if any(kept.fault and check(kept) for kept in _needed_by(recording_id)):
+        raise ConflictError(
+            f"These files were sent before, but recording {recording_id} is now missing or damaged "
+            "in the store. Keep them: an admin can mend it from a backup, or delete it so that "
+            "they can be sent again."
+        )
+
+
+def _needed_by(recording_id: UUID) -> list[Kept]:
     paths = ("recording", "copy_of", "patient_models__recordings")
     blobs = [blob for path in paths for blob in Blob.objects.filter(**{path: recording_id})]
-    needed: list[Kept] = [*dict.fromkeys(blobs), *kept_uploads().filter(recording=recording_id)]
-    return [found for kept in needed if (found := check(kept))]
+    return [*dict.fromkeys(blobs), *kept_uploads().filter(recording=recording_id)]
 
 
 def check(kept: Kept) -> Finding | None:

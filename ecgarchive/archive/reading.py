@@ -96,7 +96,8 @@ def quality(user: User, recording_id: UUID, selection: Selection) -> QualityRepo
 def originals(user: User, recording_id: UUID) -> list[Original]:
     """The uploaded files, rebuilt. One whose SHA-256 differs raises before its last piece."""
     recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
-    if not (blob := _blob_of(recording) if recording.lossless else recording.exact_blob):
+    _blob_of(recording)  # a lossless copy comes only with the blob
+    if not (blob := recording.exact_blob):
         how = "aged into" if recording.aged_at else "uploaded for"
         raise ConflictError(
             f"The recording was {how} the lossy codec {recording.codec} and has no lossless copy, "

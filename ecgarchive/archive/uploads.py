@@ -12,7 +12,7 @@ from typing import Any
 from django.db import IntegrityError, transaction
 from django.db.models import Q
 
-from ecgarchive.archive import access, audit, findings, identity, jobs, outages
+from ecgarchive.archive import access, audit, findings, identity, integrity, jobs, outages
 from ecgarchive.archive.errors import NotFoundError, RequestError
 from ecgarchive.archive.files import scratch_folder, sha256_of
 from ecgarchive.archive.identity import Identity
@@ -81,6 +81,7 @@ def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> R
         recording.original_bytes = sum(file.n_bytes for file in files)
         recording.fingerprint = _fingerprint(recording, files)
         if earlier := _sent_before(recording):
+            integrity.refuse_if_faulty(earlier.pk)
             return _repeat(user, earlier)
         Policy.of(site).enforce(recording.codec, recording.target)
         _keep(files, paths)

@@ -8,9 +8,11 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from ecgarchive.archive import integrity, jobs, leases, orphans
+from ecgarchive.archive import backlog, integrity, jobs, leases, orphans
 from ecgarchive.archive.models import Blob
 from ecgarchive.archive.store import FolderStore, StoreUnavailableError
+from ecgarchive.archive.sweep import sweep
+from ecgarchive.archive.uploads import Upload
 from ecgarchive.synthetic import synthetic_ecg
 from tests.archive.keeping import flip, row, set_policy
 from tests.archive.test_patient_models import send  # noqa: F401
@@ -130,3 +132,40 @@ def test_a_half_written_file_and_a_part_of_no_upload_are_spare(hospital):
         os.utime(hospital.blobs / key, (0, 0))
     orphans.scan_shard(orphans.scan_shard(0))
     assert hospital.objects() == [hospital.blobs / "uploads/notes.txt"]
+
+
+@pytest.mark.parametrize("send_it", ["accepted", "stored"])
+def test_a_sender_is_not_told_that_we_have_what_is_known_to_be_damaged(hospital, send_it):
+    getattr(hospital, send_it)()
+    flip(hospital.objects()[0])
+    assert findings()
+    assert "Keep them" in refusal(hospital.upload(), 409)
+    flip(hospital.objects()[0])
+    assert hospital.upload().status_code == 200
+
+
+def test_nor_is_an_import(hospital):
+    asked = backlog.Backlog(
+        folder=hospital.folder / "ecg", upload=Upload(files=(), site="north", patient="MRN-1")
+    )
+
+    def results():
+        return [outcome.result for outcome in backlog.import_folder(asked)]
+
+    assert results() + results() == ["stored", "imported earlier"]
+    flip(hospital.objects()[0])
+    assert findings()
+    assert results() == ["refused"]
+
+
+def test_an_upload_that_outlasts_a_backup_stays_while_its_blob_is_damaged(hospital):
+    with leases.backing_up():
+        hospital.stored()
+        flip(hospital.objects("recordings")[0])
+        assert findings()
+    sweep(hospital.nudge)
+    assert hospital.upload_is_kept()
+    flip(hospital.objects("recordings")[0])
+    assert not findings()
+    sweep(hospital.nudge)
+    assert not hospital.objects("uploads")
