@@ -15,6 +15,7 @@ from django.views.decorators.http import require_http_methods
 from ecgarchive.archive import access
 from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
 from ecgarchive.archive.models import User
+from ecgarchive.archive.store import StoreUnavailableError
 from ecgarchive.errors import DamagedError, EcgArchiveError
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,9 @@ def page(right: access.Right) -> Callable[[View], View]:
             except DamagedError as error:
                 log.error("Stored data is damaged: %s", request.path, exc_info=error)
                 return error_page(request, 500, str(error))
+            except StoreUnavailableError as error:
+                log.error("The blob store is unavailable.", exc_info=error)
+                return error_page(request, 503, "The blob store is unavailable; try again shortly.")
             except EcgArchiveError as error:
                 return error_page(request, _STATUS_OF.get(type(error), 422), str(error))
 

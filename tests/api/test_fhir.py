@@ -196,3 +196,10 @@ def test_every_stated_search_parameter_works(hospital):
     for resource in statement["rest"][0]["resource"]:
         for parameter in resource["searchParam"]:
             assert get(hospital, resource["type"], **{parameter["name"]: "2024"})["total"] == 0
+
+
+def test_a_patient_is_found_by_the_start_of_any_part_of_a_name(hospital):
+    patient_id = hospital.upload().json()["patient_id"]
+    hospital.patch(f"patients/{patient_id}/", name="Berg^Anna")
+    names = ("berg", "ann", "Berg, Anna", "nna")
+    assert [get(hospital, "Patient", name=name)["total"] for name in names] == [1, 1, 1, 0]

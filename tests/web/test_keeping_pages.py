@@ -46,3 +46,13 @@ def test_ageing_is_switched_on_only_after_its_dry_run_was_shown(hospital, admin)
     assert row(route).site.ageing_after_days is None
     admin.post(address, form | {"seen": re.search('name="seen" value="(.*?)"', shown)[1]})
     assert (row(route).site.ageing_after_days, row(route).site.lossless_copy_days) == (0, 7)
+
+
+def test_a_link_to_a_deleted_recording_leads_to_where_it_can_be_brought_back(hospital, admin):
+    route = hospital.stored()
+    hospital.post(route + "delete/", "admin")
+    address = f"/admin/recordings/{row(route).pk}/"
+    assert address in admin.get("/admin/audit/").text
+    assert "Undo deletion" in admin.get(address, follow=True).text
+    admin.force_login(hospital.logins["outside_admin"].user)
+    assert admin.get(address).status_code == 404

@@ -76,8 +76,12 @@ def _number(value: str, path: str) -> Q:
 
 
 def _name(value: str) -> Q:
-    words = folded(value).replace(",", " ").split()
-    return Q(*(Q(search_text__contains=f" {word}") for word in words)) if words else _NOTHING
+    """Each word begins a part of the name. Files separate the parts by ^, as DICOM does."""
+    starts = [
+        Q(search_text__contains=f" {word}") | Q(search_text__contains=f"^{word}")
+        for word in folded(value).replace(",", " ").split()
+    ]
+    return Q(*starts) if starts else _NOTHING
 
 
 def _fixed(*tokens: str) -> Callable[[str], Q]:

@@ -3,6 +3,7 @@
 A merge, move or release first shows both sides, since a mistyped number is another patient.
 """
 
+from dataclasses import replace
 from uuid import UUID
 
 from django import forms
@@ -11,10 +12,11 @@ from django.db.models import Count
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
 
-from ecgarchive.archive import access, corrections, identity
+from ecgarchive.archive import access, corrections, identity, retention
 from ecgarchive.archive.identity import Identity
 from ecgarchive.archive.models import Patient, Sex, Status, User
 from ecgarchive.archive.text import storable
+from ecgarchive.formats.stated import readable_name
 from ecgarchive.web.admin.forms import Form, date_field
 from ecgarchive.web.pages import page, paginate
 from ecgarchive.worker.tasks import nudge
@@ -91,6 +93,9 @@ def merge(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
 @page(access.Right.CORRECT)
 def recording(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
     """Releases a held recording, and moves any other."""
+    if retention.deleted(user).filter(pk=id).exists():  # findings and the audit log link here
+        messages.info(request, f"Recording {id.hex[:8]} is deleted. It can still be brought back.")
+        return redirect("admin-keeping")
     found = access.recording(user, id, access.Right.CORRECT)
     stated = Identity(**found.stated_patient)
     form = _Destination(request.POST or request.GET or None)
@@ -128,4 +133,5 @@ def _to_successor(request: HttpRequest, chart: Patient) -> HttpResponse:
 
 def _sides(one: Identity, chart: Patient | None, number: str = "") -> list[tuple[str, str, str]]:
     other = Identity.of(chart) if chart else Identity(number)
+    one, other = (replace(each, name=readable_name(each.name)) for each in (one, other))
     return [(label, getattr(one, name), getattr(other, name)) for name, label in _DETAILS.items()]

@@ -6,8 +6,10 @@ from django.urls import reverse
 from django.utils.html import format_html
 
 from ecgarchive.archive.models import Recording
+from ecgarchive.formats.stated import readable_name
 
 register = template.Library()
+register.filter(readable_name)
 
 
 @register.simple_tag(takes_context=True)
