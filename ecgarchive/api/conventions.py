@@ -6,8 +6,11 @@ from collections.abc import Iterable
 from rest_framework.exceptions import ValidationError
 from rest_framework.negotiation import DefaultContentNegotiation
 from rest_framework.pagination import PageNumberPagination
+from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
 from rest_framework.renderers import BaseRenderer
 from rest_framework.request import Request
+
+JSON_OR_FORM = (JSONParser, FormParser, MultiPartParser)
 
 
 class Pages(PageNumberPagination):

@@ -3,22 +3,20 @@
 from uuid import UUID
 
 from drf_spectacular.utils import extend_schema
-from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
+from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import CorrectionSerializer, DestinationSerializer, MergeSerializer
 from ecgarchive.api.outputs import PatientSerializer, RecordingSerializer
 from ecgarchive.archive import access, corrections
 from ecgarchive.worker.tasks import nudge
 
-_PARSERS = (JSONParser, FormParser, MultiPartParser)
-
 
 class OnePatient(APIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
 
     @extend_schema(responses=PatientSerializer)
     def get(self, request: Request, id: UUID) -> Response:
@@ -35,7 +33,7 @@ class OnePatient(APIView):
 
 
 class Merge(APIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
 
     @extend_schema(request=MergeSerializer, responses=PatientSerializer)
     def post(self, request: Request, id: UUID) -> Response:
@@ -46,7 +44,7 @@ class Merge(APIView):
 
 
 class Release(APIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
 
     @extend_schema(request=DestinationSerializer, responses={202: RecordingSerializer})
     def post(self, request: Request, id: UUID) -> Response:
@@ -56,7 +54,7 @@ class Release(APIView):
 
 
 class Move(APIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
 
     @extend_schema(request=DestinationSerializer, responses=RecordingSerializer)
     def post(self, request: Request, id: UUID) -> Response:

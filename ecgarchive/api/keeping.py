@@ -7,12 +7,13 @@ from django.db.models import QuerySet
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
 from rest_framework.generics import ListAPIView
-from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
+from rest_framework.parsers import JSONParser
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
+from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import AdminBody
 from ecgarchive.api.outputs import RecordingSerializer
 from ecgarchive.archive import access, ageing, integrity, policy, retention
@@ -96,7 +97,7 @@ class AgeingDryRun(APIView):
 
 
 class _WithReason(APIView):
-    parser_classes = (JSONParser, FormParser, MultiPartParser)
+    parser_classes = JSON_OR_FORM
 
     def reason(self, request: Request) -> str:
         access.require(caller(request), access.Right.KEEP)  # before the body is read

@@ -3,17 +3,15 @@
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
 from rest_framework.generics import GenericAPIView
-from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
+from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import AdminBody
 from ecgarchive.archive import access, accounts, staff
 from ecgarchive.archive.models import Role
-
-_PARSERS = (JSONParser, FormParser, MultiPartParser)
 
 
 def _days() -> serializers.IntegerField:
@@ -43,7 +41,7 @@ class UserChangeSerializer(AdminBody):
     sites = serializers.ListField(child=serializers.CharField(), required=False, allow_empty=False)
 
 
-class _TokenSerializer(serializers.Serializer):
+class TokenSerializer(serializers.Serializer):
     id = serializers.IntegerField()
     created_at = serializers.DateTimeField()
     expires_at = serializers.DateTimeField(allow_null=True)
@@ -57,11 +55,11 @@ class MemberSerializer(serializers.Serializer):
     manageable = serializers.BooleanField()
     has_password = serializers.BooleanField(source="user.has_usable_password")
     single_sign_on = serializers.BooleanField(source="user.oidc_issuer")
-    tokens = _TokenSerializer(many=True)
+    tokens = TokenSerializer(many=True)
 
 
 class SecretsSerializer(serializers.Serializer):
-    """For the schema alone."""
+    """Shown once, and never again."""
 
     id = serializers.IntegerField(help_text="The user's.")
     password = serializers.CharField(required=False)
@@ -69,7 +67,7 @@ class SecretsSerializer(serializers.Serializer):
 
 
 class Users(GenericAPIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
     filter_backends = ()
 
     @extend_schema(responses=MemberSerializer(many=True))
@@ -88,7 +86,7 @@ class Users(GenericAPIView):
 
 
 class OneUser(APIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
 
     @extend_schema(responses=MemberSerializer)
     def get(self, request: Request, user_id: int) -> Response:
@@ -112,7 +110,7 @@ class Password(APIView):
 
 
 class Tokens(APIView):
-    parser_classes = _PARSERS
+    parser_classes = JSON_OR_FORM
 
     @extend_schema(request=NewTokenSerializer, responses={201: SecretsSerializer})
     def post(self, request: Request, user_id: int) -> Response:

@@ -23,7 +23,6 @@ from ecgarchive.source import duration_s
 
 _MAX_UNFINISHED = 100
 _N_LARGEST, _N_SAMPLED, _TRIAL_SAMPLES = 4, 12, 300_000
-_UNFINISHED = (Job.State.WAITING, Job.State.RUNNING)
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Forecast:
 
 def enqueue_due(nudge: jobs.Nudge) -> None:
     """A few at a time, and none while an upload waits."""
-    unfinished = Job.objects.filter(state__in=_UNFINISHED)
+    unfinished = Job.objects.filter(state__in=Job.UNFINISHED)
     if unfinished.filter(kind=Job.Kind.COMPRESS, state=Job.State.WAITING, error="").exists():
         return
     for site in Site.objects.filter(ageing_after_days__isnull=False):

@@ -69,7 +69,7 @@ def claim(job_id: int) -> Claim | None:
 
 def _would_join_a_suspect(job_id: int) -> bool:
     """Jobs that broke off twice take turns: a file that kills a machine takes no other with it."""
-    unfinished = Job.objects.filter(state__in=[Job.State.WAITING, Job.State.RUNNING])
+    unfinished = Job.objects.filter(state__in=Job.UNFINISHED)
     suspects = unfinished.filter(attempts__gte=_SUSPECT_AFTER_ATTEMPTS)
     return suspects.filter(pk=job_id).exists() and any(
         job.state == Job.State.RUNNING and job.attempts > _SUSPECT_AFTER_ATTEMPTS

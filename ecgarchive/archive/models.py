@@ -404,6 +404,8 @@ class Job(models.Model):
         DONE = "done"
         FAILED = "failed"
 
+    UNFINISHED = (State.WAITING, State.RUNNING)
+
     recording = models.ForeignKey(Recording, models.CASCADE, related_name="jobs")
     kind = models.CharField(max_length=16, choices=Kind, default=Kind.COMPRESS)
     state = models.CharField(max_length=16, choices=State, default=State.WAITING)

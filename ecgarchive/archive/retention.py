@@ -35,7 +35,6 @@ READS_END_WITHIN = timedelta(days=1)
 MAX_REASON = 500
 
 _BATCH = 200
-_UNFINISHED = (Job.State.WAITING, Job.State.RUNNING)
 
 
 def within_reach(user: User | None) -> QuerySet[Recording]:
@@ -156,7 +155,7 @@ def _locked(user: User | None, recording_id: UUID) -> Recording:
 
 def _erasable() -> QuerySet[Recording]:
     due = Recording.objects.filter(erase_at__lte=timezone.now(), legal_hold=False)
-    return due.exclude(jobs__state__in=_UNFINISHED)
+    return due.exclude(jobs__state__in=Job.UNFINISHED)
 
 
 @transaction.atomic
