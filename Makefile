@@ -3,7 +3,7 @@ VENV ?= .venv
 PORT ?= 8000
 BIN := $(VENV)/bin
 
-.PHONY: run test bench lint lock
+.PHONY: run test bench lint lock schema
 
 run: $(VENV)/.requirements.installed
 	exec $(BIN)/ecgarchive serve --demo --port $(PORT)
@@ -22,6 +22,11 @@ lint: $(VENV)/.requirements-dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The API may only grow: read the difference before you commit it.
+schema: $(VENV)/.requirements-dev.installed
+	$(BIN)/python manage.py spectacular --format openapi-json --validate --fail-on-warn \
+		--file docs/openapi.json
 
 # Pins every dependency, for all platforms. `make lock ARGS=--upgrade` moves the pins on.
 COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \

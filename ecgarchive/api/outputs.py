@@ -5,7 +5,16 @@ from rest_framework import serializers
 from ecgarchive.archive.models import AuditEvent, Patient, PatientModel, Recording, UploadedFile
 
 
-class PatientSerializer(serializers.ModelSerializer):
+class RowSerializer(serializers.ModelSerializer):
+    def get_fields(self) -> dict[str, serializers.Field]:
+        """An answer has every field. The schema would call one with a default optional."""
+        fields = super().get_fields()
+        for name in fields.keys() - self._declared_fields.keys():
+            fields[name].required = True
+        return fields
+
+
+class PatientSerializer(RowSerializer):
     site = serializers.CharField(source="site.name")
 
     class Meta:
@@ -13,7 +22,7 @@ class PatientSerializer(serializers.ModelSerializer):
         fields = ["id", "site", "number", "name", "birth_date", "sex", "created_at"]
 
 
-class PatientModelSerializer(serializers.ModelSerializer):
+class PatientModelSerializer(RowSerializer):
     n_bytes = serializers.IntegerField(source="blob.n_bytes")
     sha256 = serializers.CharField(source="blob.sha256")
     options = serializers.DictField()
@@ -26,13 +35,13 @@ class PatientModelSerializer(serializers.ModelSerializer):
         ]
 
 
-class _FileSerializer(serializers.ModelSerializer):
+class UploadedFileSerializer(RowSerializer):
     class Meta:
         model = UploadedFile
         fields = ["name", "n_bytes", "sha256"]
 
 
-class _ChannelSummarySerializer(serializers.Serializer):
+class ChannelSummarySerializer(serializers.Serializer):
     label = serializers.CharField()  # type: ignore[assignment]
     sampling_rate = serializers.FloatField()
     unit = serializers.CharField()
@@ -42,22 +51,22 @@ class _ChannelSummarySerializer(serializers.Serializer):
     )
 
 
-class _StatedPatientSerializer(serializers.Serializer):
+class StatedPatientSerializer(serializers.Serializer):
     number = serializers.CharField(required=False)
     name = serializers.CharField(required=False)
     birth_date = serializers.CharField(required=False)
     sex = serializers.CharField(required=False)
 
 
-class RecordingSerializer(serializers.ModelSerializer):
+class RecordingSerializer(RowSerializer):
     patient = serializers.CharField(source="patient.number", allow_null=True)
     patient_id = serializers.UUIDField(allow_null=True)
     site = serializers.CharField(source="site.name")
-    stated_patient = _StatedPatientSerializer()
+    stated_patient = StatedPatientSerializer()
     stored_bytes = serializers.IntegerField(allow_null=True)
     start_time = serializers.SerializerMethodField()
-    channels = _ChannelSummarySerializer(many=True)
-    files = _FileSerializer(many=True)
+    channels = ChannelSummarySerializer(many=True)
+    files = UploadedFileSerializer(many=True)
     options = serializers.DictField()
     warnings = serializers.ListField(child=serializers.CharField())
 
@@ -76,24 +85,24 @@ class RecordingSerializer(serializers.ModelSerializer):
         return recording.start_time or None
 
 
-class _MeasurementSerializer(serializers.Serializer):
+class MeasurementSerializer(serializers.Serializer):
     name = serializers.CharField()
     value = serializers.FloatField()
     unit = serializers.CharField()
 
 
 class RecordingDetailSerializer(RecordingSerializer):
-    """For the schema alone. Only physicians get the machine's findings."""
+    """Only physicians get the machine's findings."""
 
     statements = serializers.ListField(child=serializers.CharField(), required=False)
-    measurements = _MeasurementSerializer(many=True, required=False)
+    measurements = MeasurementSerializer(many=True, required=False)
     device = serializers.CharField(required=False)
 
     class Meta(RecordingSerializer.Meta):
         fields = [*RecordingSerializer.Meta.fields, "statements", "measurements", "device"]
 
 
-class SegmentChannelSerializer(_ChannelSummarySerializer):
+class SegmentChannelSerializer(ChannelSummarySerializer):
     derived = serializers.BooleanField()
     gain = serializers.FloatField()
     baseline = serializers.FloatField()
@@ -101,7 +110,9 @@ class SegmentChannelSerializer(_ChannelSummarySerializer):
 
 
 class SegmentSerializer(serializers.Serializer):
-    """For the schema alone: `segments` writes this form without a pass over every sample."""
+    """A stretch of integer samples: physical = (sample - baseline) / gain, in `unit`."""
+
+    # For the schema alone: `segments` writes this form without a pass over every sample.
 
     id = serializers.UUIDField(allow_null=True)
     start_s = serializers.FloatField()
@@ -167,7 +178,7 @@ class CodecSerializer(serializers.Serializer):
     options = CodecOptionSerializer(many=True)
 
 
-class AuditEventSerializer(serializers.ModelSerializer):
+class AuditEventSerializer(RowSerializer):
     user = serializers.CharField(source="user.username", allow_null=True)
     site = serializers.CharField(source="site.name", allow_null=True)
     detail = serializers.DictField()

@@ -109,7 +109,7 @@ class TrialSerializer(CompareQuerySerializer, UploadSerializer):
 
 
 class TrialResultSerializer(ComparisonSerializer):
-    """For the schema alone. Each result that is not refused also has `decoded`."""
+    """Each result that is not refused also has `decoded`."""
 
     channels = serializers.ListField(child=serializers.DictField())
 

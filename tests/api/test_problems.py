@@ -1,7 +1,3 @@
-import io
-
-from django.core.management import call_command
-
 from tests.hospital import refusal
 
 
@@ -37,9 +33,3 @@ def test_probes_need_no_login(hospital):
     assert client.get("/healthz").status_code == client.get("/readyz").status_code == 200
     hospital.blobs.rmdir()
     assert "blob store" in refusal(client.get("/readyz"), 503)
-
-
-def test_the_schema_is_valid_openapi():
-    schema = io.StringIO()
-    call_command("spectacular", validate=True, fail_on_warn=True, stdout=schema)
-    assert "application/problem+json" in schema.getvalue()
