@@ -1,5 +1,7 @@
 """Logins and recordings to try the archive with. The recordings take the ordinary path."""
 
+from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 from pydicom import examples
@@ -11,7 +13,7 @@ from ecgarchive.archive.uploads import IncomingFile, Upload, accept
 from ecgarchive.formats import write_recording
 from ecgarchive.synthetic import synthetic_ecg
 
-_HOLTER_S = 3600
+_HOLTER_S, _HOLTER_START = 3600, datetime(2024, 5, 6, 9)
 _RESTING, _SYNTHETIC = "642341", "DEMO-SYNTHETIC"  # the first is what pydicom's file states
 
 
@@ -42,11 +44,12 @@ def recordings(nudge: jobs.Nudge) -> list[Recording]:
         duration_s=_HOLTER_S, sampling_rate=250, n_leads=2, seed=1, ectopic_share=0.04
     )
     with scratch_folder() as folder:
-        write_recording(holter, folder / "synthetic_holter.hea")
+        write_recording(replace(holter, start_time=_HOLTER_START), folder / "synthetic_holter.hea")
         wfdb = [IncomingFile(path.name, path) for path in folder.iterdir()]
         uploads = [
             Upload(files=dicom, patient=_RESTING),
             Upload(files=wfdb, patient=_SYNTHETIC),
+            # On a first run, spiht is compiled sooner than beat.
             Upload(files=wfdb, patient=_SYNTHETIC, codec="spiht"),
         ]
         return [accept(uploader, upload, nudge).recording for upload in uploads]

@@ -190,7 +190,7 @@ def test_a_holter_pages_ahead_and_its_address_follows(page, view, server):
     view(server.demo["holter"])
     page.get_by_label("Gain").focus()
     page.keyboard.press("ArrowRight")
-    expect(page.locator(".position")).to_contain_text("0:00:20 – 0:00:40")
+    expect(page.locator(".position")).to_contain_text("09:00:20 – 09:00:40")
     expect(page).to_have_url(re.compile(r"gain=10&t=20$"))
     assert asked == ["0", "20", "40"]
     before = Picture(page).pixels
@@ -199,7 +199,7 @@ def test_a_holter_pages_ahead_and_its_address_follows(page, view, server):
     assert np.array_equal(Picture(page).pixels, before)
     page.keyboard.press("End")
     expect(page.get_by_label("Next page")).to_be_disabled()
-    expect(page.locator(".position")).to_contain_text("0:59:40 – 1:00:00")
+    expect(page.locator(".position")).to_contain_text("09:59:40 – 10:00:00")
 
 
 def test_jumps_from_the_overview(page, view, server):
@@ -247,7 +247,7 @@ def test_a_comparison_gives_each_recording_its_own_fidelity(page, view, server):
     left, right = (paper.bounding_box() for paper in page.locator(".paper").all())
     assert left["x"] + left["width"] < right["x"]
     assert (left["y"], left["width"]) == (right["y"], right["width"])
-    expect(page.locator(".position")).to_contain_text(["0:01:00", "0:00:00"])
+    expect(page.locator(".position")).to_contain_text(["09:01:00", "09:00:00"])
 
 
 def test_filters_are_off_until_chosen_and_then_labelled(page, view, one_millivolt):
