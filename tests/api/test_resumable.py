@@ -54,7 +54,8 @@ def test_a_file_sent_over_broken_connections_is_the_same_upload(hospital, monkey
     while (stop := offset + draw.randint(1, 6000)) < len(data):
         cut = {"wsgi.input": io.BytesIO(data[offset:stop])}
         assert "broke off" in refusal(append(hospital, begun, offset, data[offset:], **cut), 400)
-        assert (offset := offset_of(hospital, begun)) == stop
+        offset = offset_of(hospital, begun)
+        assert offset == stop
         assert "send the rest" in refusal(finish(hospital, begun), 409)
     assert append(hospital, begun, offset, data[offset:])["Upload-Offset"] == str(len(data))
     refusal(finish(hospital, begun, codec="absent"), 422)

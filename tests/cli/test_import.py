@@ -110,6 +110,7 @@ def test_an_interrupted_import_resumes_and_reads_only_what_is_new(
     monkeypatch.setattr(uploads, "_examine", lambda *args: read.append(1) or examine(*args))
     assert run()[0] != 0
     assert len(archived()) == 2
+    monkeypatch.setattr(compression, "_prove", prove)
     assert run()[0] == 0
     assert (archived(), len(read)) == (EVERYTHING, 5)
     (backlog / "P2/c.qrs").write_bytes((backlog / "P2/c.atr").read_bytes())
