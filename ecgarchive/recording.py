@@ -78,8 +78,11 @@ class ChannelInfo:
         return None if scale is None else scale / abs(self.gain)
 
     def with_samples(self, samples: Samples, gaps: Gaps = ()) -> "Channel":
-        described = {f.name: getattr(self, f.name) for f in fields(ChannelInfo)}
+        described = {name: getattr(self, name) for name in _DESCRIBING}
         return Channel(samples=samples, gaps=gaps, **described)
+
+
+_DESCRIBING = tuple(each.name for each in fields(ChannelInfo))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -148,6 +151,8 @@ def _lies_in(gap: tuple[int, int], n_samples: int) -> bool:
 
 def gaps_of(missing: NDArray[np.bool_]) -> Gaps:
     """The runs of True in a mask."""
+    if not missing.any():
+        return ()
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
     return tuple(zip(edges[::2], edges[1::2], strict=True))
 

@@ -117,7 +117,8 @@ class Excerpt:
                 f"No sample lies between {asked_s:g} s and {self._stop_s:g} s; widen the range."
             )
         fastest = max(channel.sampling_rate for channel in self.channels)
-        self.start_s = sample_at(asked_s, fastest) / fastest
+        self._rate, self._first = fastest, sample_at(asked_s, fastest)
+        self.start_s = self._first / fastest
 
     def _span(self, index: int, start_s: float) -> Span:
         rate, n = self._source.channels[index].sampling_rate, self._source.lengths[index]
@@ -156,6 +157,11 @@ class Excerpt:
         """Subtract as fractions, so that a mark that was on a sample stays exactly on it."""
         if not self.start_s:
             return mark
+        if (
+            abs(ticks := mark.onset_s * self._rate) < 2**52
+            and round(ticks) / self._rate == mark.onset_s
+        ):
+            return replace(mark, onset_s=(round(ticks) - self._first) / self._rate)
         onset, start = (
             Fraction(time_s).limit_denominator(_FINEST_TICK)
             for time_s in (mark.onset_s, self.start_s)

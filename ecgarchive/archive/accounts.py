@@ -8,7 +8,6 @@ from datetime import timedelta
 
 from django.core.exceptions import ValidationError
 from django.db import IntegrityError, transaction
-from django.db.models import Q
 from django.utils import timezone
 
 from ecgarchive.archive.errors import ConflictError, NotFoundError, RequestError
@@ -92,13 +91,14 @@ def revoke_secrets(user: User) -> int:
 
 
 def token_owner(token: str) -> User | None:
-    owners = User.objects.filter(
-        Q(tokens__expires_at=None) | Q(tokens__expires_at__gt=timezone.now()),
-        tokens__sha256=_digest(token),
-        tokens__revoked_at=None,
-        is_active=True,
+    """In SQL, because every request asks, and building the query takes longer than running it."""
+    owners = User.objects.raw(
+        "SELECT u.* FROM archive_user u JOIN archive_token t ON t.user_id = u.id "
+        "WHERE t.sha256 = %s AND t.revoked_at IS NULL AND u.is_active "
+        "AND (t.expires_at IS NULL OR t.expires_at > %s)",
+        [_digest(token), timezone.now()],
     )
-    return owners.first()
+    return next(iter(owners), None)
 
 
 def issued_to(token: str) -> User | None:

@@ -40,9 +40,11 @@ def record_of_no_site(action: Action, **detail: object) -> None:
 def record_about(
     user: User | None, action: Action, subjects: Collection[Subject], **detail: object
 ) -> None:
-    AuditEvent.objects.bulk_create(
-        AuditEvent(user=user, action=action, detail=detail, **vars(subject)) for subject in subjects
-    )
+    events = [AuditEvent(user=user, action=action, detail=detail, **vars(s)) for s in subjects]
+    if len(events) == 1:  # which spares a transaction's two round trips
+        events[0].save()
+    else:
+        AuditEvent.objects.bulk_create(events)
     trail.current().logged.update(subjects)
 
 

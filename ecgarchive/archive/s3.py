@@ -29,6 +29,7 @@ _PART_BYTES = 16 * 2**20
 _MOST_PARTS = 10_000
 _CONNECT_S, _MOST_CONNECTIONS, _SIGNED_EVERY_S = 3, 32, 60
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage", "507")
+_SUCCESS = {"GET": HTTPStatus.PARTIAL_CONTENT, "DELETE": HTTPStatus.NO_CONTENT}
 _making_client = threading.Lock()
 
 
@@ -66,7 +67,7 @@ class S3Store:
     def read(self, key: str, offset: int, length: int) -> bytes:
         wanted = f"bytes={offset}-{offset + max(length, 1) - 1}"
         with _translated():
-            if (data := self._read_plainly(key, wanted)) is not None:
+            if (data := self._plainly("GET", key, {"Range": wanted})) is not None:
                 return data[:length]
             try:
                 return self.client.get_object(**self._at(key), Range=wanted)["Body"].read()[:length]
@@ -78,19 +79,20 @@ class S3Store:
         self.check()  # some servers give the same code for a bucket that is gone
         raise missing(key)
 
-    def _read_plainly(self, key: str, wanted: str) -> bytes | None:
+    def _plainly(self, method: str, key: str, headers: dict[str, str]) -> bytes | None:
         """By a signed address, which spares the client's work. None leaves errors to the client."""
-        address = _signed_address(self, key, int(time.time()) // _SIGNED_EVERY_S)
-        request = AWSPreparedRequest("GET", address, {"Range": wanted}, None, False)
+        address = _signed_address(self, method, key, int(time.time()) // _SIGNED_EVERY_S)
+        request = AWSPreparedRequest(method, address, headers, None, False)
         with suppress(BotoCoreError, HTTPError):
             response = _connections(self.endpoint_url, os.getpid()).send(request)
-            if response.status_code == HTTPStatus.PARTIAL_CONTENT:
+            if response.status_code == _SUCCESS[method]:
                 return response.content
         return None
 
     def delete(self, key: str) -> None:
         with _translated():
-            self.client.delete_object(**self._at(key))
+            if self._plainly("DELETE", key, {}) is None:
+                self.client.delete_object(**self._at(key))
 
     def list(self, prefix: str = "") -> Iterator[Listed]:
         with _translated():
@@ -158,8 +160,9 @@ def _client(store: S3Store, process_id: int) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _signed_address(store: S3Store, key: str, period: int) -> str:
-    return store.client.generate_presigned_url("get_object", store._at(key), 5 * _SIGNED_EVERY_S)
+def _signed_address(store: S3Store, method: str, key: str, period: int) -> str:
+    operation = f"{method.lower()}_object"
+    return store.client.generate_presigned_url(operation, store._at(key), 5 * _SIGNED_EVERY_S)
 
 
 @functools.lru_cache(maxsize=16)

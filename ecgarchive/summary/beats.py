@@ -20,6 +20,7 @@ _FAINT = 0.25  # of the median slope of the beats
 _FAINT_IN_A_ROW = 3
 _SLOPE_S = 0.02
 _PROBES, _PROBE_S, _PROBE_SAMPLES = 24, 15, 2**18
+_SHORT_S, _SHORT_LEADS = 30, 3  # a resting ECG is seen whole, so its summary matters little
 _MOST_LEADS = 16
 
 
@@ -105,6 +106,7 @@ def clearest_lead(source: Source) -> ClearLead | None:
     if not leads:
         return None
     total_s = max(source.lengths[i] / source.channels[i].sampling_rate for i in leads)
+    leads = leads if total_s > _SHORT_S else leads[:_SHORT_LEADS]
     n_probes = min(_PROBES, max(1, int(total_s / _PROBE_S)))
     starts_s = [int(probe * total_s / n_probes) for probe in range(n_probes)]
     clarity = np.array(

@@ -15,6 +15,7 @@ DERIVED_COMMENT = "Signal {index} was derived from leads I and II, not recorded"
 DERIVED_PATTERN = re.compile(DERIVED_COMMENT.format(index=r"(\d{1,9})"))
 
 _MAX_BYTES = 2**24
+_FIRST_LINE_BYTES = 4096
 _GLANCE_BYTES = 2**16
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _RECORD = re.compile(r"[^\s/,;<]+(?:/(\d+))?[ \t]+(\d+)(?:[ \t]+(.*))?")
@@ -59,7 +60,10 @@ def looks_like_header(path: Path) -> bool:
     """Whether a file begins with a record line and then a signal or segment line."""
     if not path.is_file():
         return False
-    lines, _ = _lines(read_at(path, 0, _GLANCE_BYTES))
+    front = read_at(path, 0, _GLANCE_BYTES)
+    if b"\0" in front.rstrip(b"\0")[:_FIRST_LINE_BYTES].partition(b"\n")[0].rstrip(b"\0\r"):
+        return False  # samples, mostly, which are slow to take for lines
+    lines, _ = _lines(front)
     if not lines or not _RECORD.fullmatch(lines[0]):
         return False
     if path.suffix.lower() == ".hea":
