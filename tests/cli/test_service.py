@@ -112,7 +112,7 @@ def test_a_later_worker_stores_what_was_accepted_while_the_broker_was_down(archi
         never_listens.bind(("127.0.0.1", 0))
         down = f"redis://127.0.0.1:{never_listens.getsockname()[1]}"
         server = archive.serve("--no-worker", REDIS_URL=down, ECGARCHIVE_JOB_LEASE_S="1")
-        route = archive.upload(uploader, [examples.get_path("waveform")], patient="1")
+        route = archive.upload(uploader, [examples.get_path("waveform")], patient="642341")
         server.says("The broker did not take job")
     archive.start("worker")
     archive.await_stored(route, uploader)
