@@ -23,6 +23,7 @@ class PatientSerializer(RowSerializer):
 
 
 class PatientModelSerializer(RowSerializer):
+    version = serializers.IntegerField(min_value=1)  # the column's range differs by database
     n_bytes = serializers.IntegerField(source="blob.n_bytes")
     sha256 = serializers.CharField(source="blob.sha256")
     options = serializers.DictField()
