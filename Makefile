@@ -42,6 +42,7 @@ $(VENV)/.%.installed: %.txt pyproject.toml | $(BIN)/pip
 	@echo "Installing $< into $(VENV); the first time takes a minute or two."
 	$(BIN)/pip install --quiet -r $<
 	$(BIN)/pip install --quiet --no-deps --editable .
+	$(BIN)/python -m compileall -q ecgarchive
 	@touch $@
 
 $(BIN)/pip:
