@@ -7,19 +7,20 @@ writes is conditional on its claim, so a worker that was given up for dead can c
 import logging
 import threading
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from django.conf import settings
-from django.db import Error, connection, transaction
+from django.db import Error, transaction
 from django.db.models import F, QuerySet
 from django.utils import timezone
 
 from ecgarchive.archive import access, audit, lanes
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.models import Blob, Job, Recording, Status, User
+from ecgarchive.archive.renewal import renewing
 from ecgarchive.service.logs import describe
 
 log = logging.getLogger(__name__)
@@ -77,31 +78,20 @@ def _would_join_a_suspect(job_id: int) -> bool:
     )
 
 
-@contextmanager
-def heartbeat(held: Claim) -> Iterator[None]:
-    """Keep renewing the lease, from a thread, for as long as the block runs."""
-    over = threading.Event()
+def heartbeat(held: Claim) -> AbstractContextManager[None]:
+    """Keep renewing the lease for as long as the block runs."""
+    pause_s = settings.JOB_LEASE_S / 4
 
-    def beat() -> None:
-        pause_s = settings.JOB_LEASE_S / 4
-        while not over.wait(pause_s):
-            try:
-                held.row().update(due_at=_one_lease_on())
-                pause_s = settings.JOB_LEASE_S / 4
-            except Error as error:
-                log.warning("Job %s could not renew its lease (%s).", held.job_id, describe(error))
-                held.cut_off.set()
-                pause_s = settings.JOB_LEASE_S / 30  # to be ahead of the sweeps when it is back
-            finally:
-                connection.close()
+    def renew() -> float:
+        try:
+            held.row().update(due_at=_one_lease_on())
+        except Error as error:
+            log.warning("Job %s could not renew its lease (%s).", held.job_id, describe(error))
+            held.cut_off.set()
+            return settings.JOB_LEASE_S / 30  # to be ahead of the sweeps when it is back
+        return pause_s
 
-    thread = threading.Thread(target=beat, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        over.set()
-        thread.join()
+    return renewing(pause_s, renew)
 
 
 @transaction.atomic

@@ -1,17 +1,17 @@
 """Chores that one process at a time does for all machines, and the truce that a backup needs."""
 
 import logging
-import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime, timedelta
 
-from django.db import Error, connection
+from django.db import Error
 from django.db.models import QuerySet
 from django.utils import timezone
 
 from ecgarchive.archive.models import Lease
+from ecgarchive.archive.renewal import renewing
 
 log = logging.getLogger(__name__)
 
@@ -56,26 +56,17 @@ def backup_is_running() -> bool:
     return Lease.objects.filter(name__startswith=_BACKUP, until__gt=timezone.now()).exists()
 
 
-@contextmanager
-def _renewing(mine: QuerySet[Lease]) -> Iterator[None]:
-    over = threading.Event()
+def _renewing(mine: QuerySet[Lease]) -> AbstractContextManager[None]:
+    pause_s = _TERM_S / 10
 
-    def renew() -> None:
-        while not over.wait(_TERM_S / 10):
-            try:
-                mine.update(until=_from_now(_TERM_S))
-            except Error:
-                log.warning("A lease could not be renewed.", exc_info=True)
-            finally:
-                connection.close()
+    def renew() -> float:
+        try:
+            mine.update(until=_from_now(_TERM_S))
+        except Error:
+            log.warning("A lease could not be renewed.", exc_info=True)
+        return pause_s
 
-    thread = threading.Thread(target=renew, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        over.set()
-        thread.join()
+    return renewing(pause_s, renew)
 
 
 def _from_now(seconds: float) -> datetime:
