@@ -90,6 +90,17 @@ class Archive:
             return {"Authorization": f"Bearer {self.tokens[role]}"}
         return {"Cookie": self.cookies[role]}
 
+    @contextmanager
+    def served_with(self, **variables: str) -> Iterator[None]:
+        """Meanwhile, requests go to a second web server that has these settings."""
+        first = self.server, self.deployment.url
+        self.server = self.deployment.serve("--no-worker", "--no-scheduler", **variables)
+        try:
+            yield
+        finally:
+            self.server.kill()
+            self.server, self.deployment.url = first
+
     def connect(self) -> http.client.HTTPConnection:
         return http.client.HTTPConnection(urlsplit(self.deployment.url).netloc, timeout=120)
 
@@ -184,17 +195,28 @@ def measure_reads(archive: Archive, holter_id: str) -> Iterator[str]:
     for n_readers in (1, 16):
         empty = archive.timed("physician", lambda: "/api/v1/codecs/", n_readers, 2)
         read = archive.timed("physician", stretch, n_readers, 6)
-        for name, each in (("`codecs/`, with a token", empty), ("10 s of two leads", read)):
-            print(
-                f"| {name} | {n_readers} | {each.median_ms:.1f} | {each.p99_ms:.0f} "
-                f"| {each.per_s:.0f} | {each.cpu_ms:.1f} | {each.n_errors} |"
-            )
+        _print_row("`codecs/`, with a token", n_readers, empty)
+        _print_row("10 s of two leads", n_readers, read)
         if read.n_errors or empty.n_errors:
             yield "requests failed"
         if n_readers == 1 and (read.median_ms >= 25 or read.p99_ms >= 100):
             yield "one reader's median is not under 25 ms, or its 99th percentile under 100 ms"
         if n_readers > 1 and read.per_s < 100:
             yield "16 readers get fewer than 100 reads a second"
+    with archive.served_with(ECGARCHIVE_READ_CACHE_MIB="1"):
+        archive.timed("physician", stretch, 4, 1)
+        for n_readers in (1, 16):
+            read = archive.timed("physician", stretch, n_readers, 4)
+            _print_row("The same, with a cache of 1 MiB", n_readers, read)
+            if read.n_errors:
+                yield "requests failed"
+
+
+def _print_row(name: str, n_readers: int, timing: Timing) -> None:
+    print(
+        f"| {name} | {n_readers} | {timing.median_ms:.1f} | {timing.p99_ms:.0f} "
+        f"| {timing.per_s:.0f} | {timing.cpu_ms:.1f} | {timing.n_errors} |"
+    )
 
 
 def measure_ingest(archive: Archive) -> Iterator[str]:

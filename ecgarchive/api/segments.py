@@ -2,8 +2,8 @@
 
 import math
 import struct
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
 from typing import Any
 from uuid import UUID
 
@@ -18,12 +18,13 @@ from ecgarchive.formats import FORMATS, write_recording
 from ecgarchive.formats.base import Format
 from ecgarchive.formats.pdf import Paper, Printout
 from ecgarchive.formats.text.writer import csv_pieces
-from ecgarchive.recording import Channel
+from ecgarchive.recording import Annotation, Channel
 from ecgarchive.source import duration_s, load, stream
 
 BINARY_TYPE = "application/vnd.ecgarchive.segment"
 _MAGIC = b"ECGS"
 _VERSION = 1
+_MARK_FIELDS = [field.name for field in fields(Annotation)]
 _WRITERS = {each.name: each for each in FORMATS if each.write}
 _ZIPPED = ("wfdb",)  # always, though a record's files are known only once they are written
 _OTHER_TYPE = "application/octet-stream"
@@ -79,7 +80,7 @@ def _as_json(segment: Segment) -> HttpResponseBase:
     document, loaded = _description(segment, blocks=True), load(segment.source)
     for described, channel in zip(document["channels"], loaded.channels, strict=True):
         described["samples"] = _with_nulls(channel)
-    document["annotations"] = [asdict(mark) for mark in loaded.annotations]
+    document["annotations"] = _described(loaded.annotations)
     return HttpResponse(compact(document), content_type="application/json")
 
 
@@ -107,6 +108,10 @@ def _description(segment: Segment, blocks: bool) -> dict[str, Any]:
     }
 
 
+def _described(marks: Iterable[Annotation]) -> list[dict[str, Any]]:
+    return [{name: getattr(mark, name) for name in _MARK_FIELDS} for mark in marks]
+
+
 def _with_nulls(channel: Channel) -> list[int | None]:
     samples = channel.samples.tolist()
     for start, stop in channel.gaps:
@@ -128,7 +133,7 @@ def _binary_pieces(segment: Segment) -> Iterator[bytes]:
         n_sent += len(channels[longest].samples)
         is_last = n_sent == source.lengths[longest]
         stop_s = math.inf if is_last else n_sent / channels[longest].sampling_rate
-        marks = compact([asdict(mark) for mark in source.read_annotations(start_s, stop_s)])
+        marks = compact(_described(source.read_annotations(start_s, stop_s)))
         yield b"".join(map(_run, channels)) + struct.pack("<I", len(marks)) + marks.encode()
         start_s = stop_s
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 from django.conf import settings
@@ -18,7 +20,7 @@ from ecgarchive.archive import ageing, jobs, leases, outages, patient_models, re
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked, scratch_folder, sha256_of
 from ecgarchive.archive.models import Blob, Recording, Status, UploadedFile
-from ecgarchive.archive.store import StoredObject, blob_store
+from ecgarchive.archive.store import StoredObject, blob_store, pieces_of
 from ecgarchive.archive.text import storable
 from ecgarchive.container import Container, FetchModel, Plan, make_plan, verify
 from ecgarchive.errors import EcgArchiveError, VerificationError
@@ -125,10 +127,13 @@ def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
     """The only place, short of an admin's deletion, where an accepted upload is removed."""
     # A backup can delay this for hours, in which a check may have found the blob damaged.
     sound = among.filter(kept=True, recording__status=Status.STORED, recording__blob__fault="")
-    proven = list(sound)
-    for file in proven if proven and not leases.backup_is_running() else ():
-        blob_store().delete(file.key)
-        UploadedFile.objects.filter(pk=file.pk).update(kept=False)
+    proven = list(sound.order_by("recording").values_list("recording", "key"))
+    if not proven or leases.backup_is_running():
+        return
+    for recording_id, files in groupby(proven, itemgetter(0)):
+        for _, key in files:
+            blob_store().delete(key)
+        UploadedFile.objects.filter(recording=recording_id).update(kept=False)
 
 
 def _write_and_prove(recording: Recording, key: str, models: patient_models.Attempt) -> Blob:
@@ -189,9 +194,9 @@ def _prove(
     blob: Blob, uploaded: Source, promised: Sequence[UploadedFile] | None, fetch_model: FetchModel
 ) -> None:
     """Check what the store gives back, as a reader will get it, against the upload."""
-    stored = StoredObject(blob_store(), blob.key, blob.n_bytes)
-    deque(checked(stored.pieces(), blob.sha256, "The blob read back from the store"), maxlen=0)
-    with Container(remote.afresh(stored), fetch_model) as container:
+    stored = remote.afresh(StoredObject(blob_store(), blob.key, blob.n_bytes))
+    deque(checked(pieces_of(stored), blob.sha256, "The blob read back from the store"), maxlen=0)
+    with Container(stored, fetch_model) as container:
         verify(container, uploaded)
         if promised is None:
             return

@@ -5,9 +5,11 @@ This uses boto3 and not django-storages, whose files download a whole object to 
 
 import errno
 import functools
+import hashlib
 import os
 import threading
 import time
+from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -29,7 +31,11 @@ _PART_BYTES = 16 * 2**20
 _MOST_PARTS = 10_000
 _CONNECT_S, _MOST_CONNECTIONS, _SIGNED_EVERY_S = 3, 32, 60
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage", "507")
-_SUCCESS = {"GET": HTTPStatus.PARTIAL_CONTENT, "DELETE": HTTPStatus.NO_CONTENT}
+_SUCCESS = {
+    "GET": HTTPStatus.PARTIAL_CONTENT,
+    "PUT": HTTPStatus.OK,
+    "DELETE": HTTPStatus.NO_CONTENT,
+}
 _making_client = threading.Lock()
 
 
@@ -54,7 +60,7 @@ class S3Store:
         n_bytes = _bytes_left(content)
         with _translated():
             if n_bytes is not None and n_bytes <= _PART_BYTES:
-                self.client.put_object(**self._at(key), Body=content.read())
+                self._put_whole(key, content.read())
                 return
             part_bytes = max(_PART_BYTES, -(-(n_bytes or 0) // _MOST_PARTS))
             one_at_a_time = TransferConfig(
@@ -63,6 +69,13 @@ class S3Store:
                 preferred_transfer_client="classic",
             )
             self.client.upload_fileobj(_LeftOpen(content), **self._at(key), Config=one_at_a_time)
+
+    def _put_whole(self, key: str, body: bytes) -> None:
+        """With its digest, so that the server refuses a body that was altered on the way."""
+        md5 = b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()
+        headers = {"Content-MD5": md5, "Content-Length": str(len(body))}
+        if self._plainly("PUT", key, headers, body) is None:
+            self.client.put_object(**self._at(key), Body=body, ContentMD5=md5)
 
     def read(self, key: str, offset: int, length: int) -> bytes:
         wanted = f"bytes={offset}-{offset + max(length, 1) - 1}"
@@ -79,10 +92,12 @@ class S3Store:
         self.check()  # some servers give the same code for a bucket that is gone
         raise missing(key)
 
-    def _plainly(self, method: str, key: str, headers: dict[str, str]) -> bytes | None:
+    def _plainly(
+        self, method: str, key: str, headers: dict[str, str], body: bytes | None = None
+    ) -> bytes | None:
         """By a signed address, which spares the client's work. None leaves errors to the client."""
         address = _signed_address(self, method, key, int(time.time()) // _SIGNED_EVERY_S)
-        request = AWSPreparedRequest(method, address, headers, None, False)
+        request = AWSPreparedRequest(method, address, headers, body, False)
         with suppress(BotoCoreError, HTTPError):
             response = _connections(self.endpoint_url, os.getpid()).send(request)
             if response.status_code == _SUCCESS[method]:

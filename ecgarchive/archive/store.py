@@ -11,6 +11,7 @@ from typing import BinaryIO, ClassVar, NamedTuple, Protocol
 from django.conf import settings
 from django.utils.module_loading import import_string
 
+from ecgarchive.container.ranges import ByteRanges
 from ecgarchive.durable import write_new
 from ecgarchive.errors import DamagedError
 
@@ -106,5 +107,9 @@ class StoredObject:
         return data
 
     def pieces(self) -> Iterator[bytes]:
-        for offset in range(0, self.size, _PIECE_BYTES):
-            yield self.read(offset, _PIECE_BYTES)
+        return pieces_of(self)
+
+
+def pieces_of(data: ByteRanges) -> Iterator[bytes]:
+    for offset in range(0, data.size, _PIECE_BYTES):
+        yield data.read(offset, min(_PIECE_BYTES, data.size - offset))

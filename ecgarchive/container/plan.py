@@ -22,6 +22,7 @@ from ecgarchive.source import Source, duration_s
 
 _WINDOW_SAMPLES = 2**21  # of all its leads, which bounds an encoder's memory
 _LEAD_WINDOW_SAMPLES = 2**20
+_LONG_SAMPLES = 2**22
 _FEWEST_BLOCK_BITS = 8
 _FEWEST_FILE_BITS = 8 * 40  # beside the header: the frame, one window and one chunk
 
@@ -114,7 +115,10 @@ def _tracks(
         per_track = min(MAX_LEADS, max(1, _WINDOW_SAMPLES // block))
         for first in range(0, len(members), per_track):
             own = tuple(members[first : first + per_track])
-            sizes = _chunk_and_window(method.preferred_chunk_samples(rate, len(own)), block, own)
+            preferred = method.preferred_chunk_samples(rate, len(own))
+            if method.lossless and n_samples > _LONG_SAMPLES:
+                preferred //= 2  # a Holter is read in pieces, which then decode in half the time
+            sizes = _chunk_and_window(preferred, block, own)
             yield Track(method, values, own, n_samples, block, *sizes)
 
 

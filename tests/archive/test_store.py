@@ -6,6 +6,7 @@ import socket
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from botocore.httpsession import URLLib3Session
 
 import ecgarchive
 from ecgarchive.archive import remote
@@ -61,16 +62,54 @@ def test_trouble_with_the_server_is_not_taken_for_damage(s3_server):
                 S3Store(**s3_server.options() | wrong).read("key", 0, 1)
 
 
-@pytest.mark.parametrize("duration_s", [10, 3600])
-def test_a_repeated_read_is_one_round_trip(s3_server, monkeypatch, duration_s):
+def test_a_body_that_is_altered_on_the_way_is_not_acknowledged(s3_server, monkeypatch):
+    store, send = S3Store(**s3_server.options()), URLLib3Session.send
+
+    def altered(session, request):
+        if request.method == "PUT":
+            request.body = b"sent" if isinstance(request.body, bytes) else io.BytesIO(b"sent")
+        return send(session, request)
+
+    monkeypatch.setattr(URLLib3Session, "send", altered)
+    with pytest.raises(StoreUnavailableError):
+        store.put("key", io.BytesIO(b"kept"))
+    assert not list(store.list())
+
+
+@pytest.fixture
+def trips(monkeypatch):
+    """The length asked for in each request."""
+    lengths, read = [], S3Store.read
+    monkeypatch.setattr(S3Store, "read", lambda *args: lengths.append(args[-1]) or read(*args))
+    return lengths
+
+
+@pytest.mark.parametrize(("duration_s", "n_first", "n_later"), [(10, 1, 1), (3600, 3, 0)])
+def test_a_read_takes_few_round_trips(s3_server, trips, duration_s, n_first, n_later):
     signal, store = synthetic_ecg(duration_s, 250), S3Store(**s3_server.options())
     blob = ecgarchive.compress(signal)
     store.put("blob", io.BytesIO(blob))
-    trips, read = [], S3Store.read
-    monkeypatch.setattr(S3Store, "read", lambda *args: trips.append(args) or read(*args))
-    for start in (duration_s * 125, duration_s * 125 + 100):
+    for start, n_trips in ((duration_s * 125, n_first), (duration_s * 125 + 100, n_later)):
         trips.clear()
         container = Container(remote.remembering(StoredObject(store, "blob", len(blob))))
         [lead] = container.read([Span(1, start, start + 100)])
         assert list(lead.samples) == list(signal.channels[1].samples[start : start + 100])
-    assert len(trips) == 1
+        assert len(trips) == n_trips
+        assert all(length <= 2 * remote.BLOCK_BYTES for length in trips)
+
+
+def test_remembered_ranges_are_slices_and_memory_is_bounded(s3_server, trips, settings):
+    settings.READ_CACHE_MIB = 1
+    draw, store = random.Random(0), S3Store(**s3_server.options())
+    data = draw.randbytes(2**21 + 77)
+    store.put("blob", io.BytesIO(data))
+    ranges = remote.remembering(StoredObject(store, "blob", len(data)))
+    edges = [0, 1, remote.BLOCK_BYTES - 1, remote.BLOCK_BYTES, len(data) - 1, len(data)]
+    offsets = edges + [draw.randrange(len(data)) for _ in range(20)]
+    for offset in offsets:
+        for length in (0, 1, draw.randrange(4 * remote.BLOCK_BYTES)):
+            assert ranges.read(offset, length) == data[offset : offset + length]
+    ranges.read(0, len(data))
+    trips.clear()
+    assert ranges.read(0, len(data)) == data
+    assert sum(trips) >= len(data) - 2**20
