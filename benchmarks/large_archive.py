@@ -60,6 +60,5 @@ def fill(database_url: str, recording_id: str) -> None:
         of_own, each = f"recording_id = {own}", {"id": None, "recording_id": _RECORDING}
         copy("uploadedfile", N_RECORDINGS, of_own, **each, kept=f"NOT {_IS_STORED}")
         copy("job", N_RECORDINGS, of_own, **each)
-        copy("recording_uploaders", N_RECORDINGS, of_own, **each)
         copy("auditevent", N_RECORDINGS, of_own, **each, **whose, at=_UPLOADED)
         database.execute("VACUUM ANALYZE")

@@ -51,12 +51,18 @@ def require(user: User, right: Right) -> None:
 
 def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recording]:
     require(user, right)
-    visible = Recording.objects.filter(site__users=user, deleted_at=None)
+    visible = Recording.objects.filter(site__in=user.site_ids, deleted_at=None)
     if user.role == Role.UPLOADER:
-        return visible.filter(uploaders=user)
+        return visible.filter(sent_by(user))
     if user.role == Role.PHYSICIAN:
         return visible.exclude(status=Status.HELD)
     return visible
+
+
+def sent_by(user: User) -> Q:
+    return Q(uploader=user) | Q(
+        pk__in=user.resent.through.objects.filter(user=user).values("recording")
+    )
 
 
 def recordings_with_deleted(user: User | None, right: Right = Right.OVERSEE) -> QuerySet[Recording]:
@@ -67,7 +73,7 @@ def recordings_with_deleted(user: User | None, right: Right = Right.OVERSEE) -> 
     if user is None:
         return Recording.objects.all()
     require(user, right)
-    return Recording.objects.filter(site__users=user)
+    return Recording.objects.filter(site__in=user.site_ids)
 
 
 def recording(
@@ -84,7 +90,7 @@ def recording(
 
 def patients(user: User) -> QuerySet[Patient]:
     require(user, Right.SEE_PATIENTS)
-    return Patient.objects.filter(site__users=user, merged_into=None)
+    return Patient.objects.filter(site__in=user.site_ids, merged_into=None)
 
 
 def patient(user: User, patient_id: UUID) -> Patient:
@@ -99,4 +105,4 @@ def patient(user: User, patient_id: UUID) -> Patient:
 def audit_events(user: User) -> QuerySet[AuditEvent]:
     require(user, Right.OVERSEE)
     trail.current().asked_for_audit_log = True
-    return AuditEvent.objects.filter(site__users=user)
+    return AuditEvent.objects.filter(site__in=user.site_ids)

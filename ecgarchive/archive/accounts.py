@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.db import IntegrityError, transaction
@@ -91,14 +92,28 @@ def revoke_secrets(user: User) -> int:
 
 
 def token_owner(token: str) -> User | None:
-    """In SQL, because every request asks, and building the query takes longer than running it."""
-    owners = User.objects.raw(
-        "SELECT u.* FROM archive_user u JOIN archive_token t ON t.user_id = u.id "
-        "WHERE t.sha256 = %s AND t.revoked_at IS NULL AND u.is_active "
-        "AND (t.expires_at IS NULL OR t.expires_at > %s)",
+    return _active_user(
+        "(SELECT user_id FROM archive_token WHERE sha256 = %s AND revoked_at IS NULL "
+        "AND (expires_at IS NULL OR expires_at > %s))",
         [_digest(token), timezone.now()],
     )
-    return next(iter(owners), None)
+
+
+def session_owner(user_id: int) -> User | None:
+    return _active_user("%s", [user_id])
+
+
+def _active_user(id_sql: str, values: list[Any]) -> User | None:
+    """With its sites. In SQL, because every request asks, and the ORM would take longer."""
+    found = User.objects.raw(
+        "SELECT u.*, s.site_id FROM archive_user u LEFT JOIN archive_user_sites s "
+        f"ON s.user_id = u.id WHERE u.is_active AND u.id = {id_sql}",
+        values,
+    )
+    if not (rows := list(found)):
+        return None
+    rows[0].site_ids = [site_id for row in rows if (site_id := vars(row)["site_id"])]
+    return rows[0]
 
 
 def issued_to(token: str) -> User | None:

@@ -84,7 +84,10 @@ def search(patients: QuerySet[Patient], words: str) -> QuerySet[Patient]:
 
 
 def compare(stated: Identity, site: Site, number: str) -> Match:
-    chart = chart_of(site, number)
+    return _match(stated, site, number, chart_of(site, number) if stated.known() else None)
+
+
+def _match(stated: Identity, site: Site, number: str, chart: Patient | None) -> Match:
     same: dict[str, bool] = {}
     if stated.number:
         same["record number"] = stated.number == number or (
@@ -110,7 +113,7 @@ def open_chart(site: Site, number: str, stated: Identity) -> Patient:
     chart, is_new = charts.get_or_create(site=site, number=number)
     while chart.merged_into_id:
         chart = charts.get(pk=chart.merged_into_id)
-    if not compare(stated, site, number).differing and (is_new or stated.number):
+    if not _match(stated, site, number, chart).differing and (is_new or stated.number):
         fill_blanks(chart, stated)
     return chart
 

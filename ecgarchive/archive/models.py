@@ -5,6 +5,7 @@ from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.contrib.auth.validators import UnicodeUsernameValidator
 from django.db import models
 from django.utils import timezone
+from django.utils.functional import cached_property
 
 from ecgarchive.archive import trail
 from ecgarchive.archive.text import folded
@@ -57,6 +58,11 @@ class User(AbstractBaseUser):
                 name="one_user_for_a_subject",
             )
         ]
+
+    @cached_property
+    def site_ids(self) -> list[int]:
+        """Fetched once for a request. As a join, it would double the time of counting a list."""
+        return list(self.sites.values_list("pk", flat=True))
 
 
 class Token(models.Model):
@@ -200,7 +206,9 @@ class Recording(models.Model):
     )
     sent_for = models.CharField(max_length=Patient.MAX_NUMBER)  # the number it came in under
     stated_patient = models.JSONField(default=dict)  # the file's word: an `identity.Identity`
-    uploaders = models.ManyToManyField(User, related_name="uploads")
+    # Null for an import. Others who sent the same files may follow their status too.
+    uploader = models.ForeignKey(User, models.PROTECT, null=True, related_name="uploads")
+    resenders = models.ManyToManyField(User, related_name="resent")
     fingerprint = models.CharField(max_length=64)  # of the files and of all that was asked for
     status = models.CharField(max_length=16, choices=Status, default=Status.QUEUED)
     error = models.TextField(blank=True)
@@ -264,6 +272,10 @@ class Recording(models.Model):
         if vars(row).keys() >= {"site_id", "patient_id"}:
             trail.current().loaded.add(trail.Subject(row.site_id, row.patient_id, row.pk))
         return row
+
+    @property
+    def senders(self) -> list[User]:
+        return [*filter(None, [self.uploader]), *self.resenders.all()]
 
     @property
     def stored_bytes(self) -> int | None:

@@ -12,7 +12,8 @@ from ecgarchive.archive.uploads import Upload
 def addressed(user: User, upload: Upload, patient_id: UUID) -> Upload:
     """For that patient if the id is one of the user's sites'; otherwise it is another server's."""
     access.require(user, access.Right.UPLOAD)
-    patient = Patient.objects.filter(pk=patient_id, site__users=user).select_related("site").first()
+    own = Patient.objects.filter(site__in=user.site_ids)
+    patient = own.filter(pk=patient_id).select_related("site").first()
     if patient is None:
         return upload
     if upload.site not in (None, patient.site.name) or upload.patient:

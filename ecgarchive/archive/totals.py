@@ -36,6 +36,7 @@ DAY = Cast("uploaded_at", DateField())
 
 _FIGURES = ("recordings", "original_bytes", "blob_bytes", "model_bytes", "kept_upload_bytes")
 _SUMS = ", ".join(f"sum({name})::bigint AS {name}" for name in _FIGURES)
+_STORED = "blob_bytes + model_bytes + kept_upload_bytes"
 _AT_SITES = "(%(site_ids)s::bigint[] IS NULL OR site_id = ANY(%(site_ids)s::bigint[]))"
 _IN_WINDOW = f"""{_AT_SITES} AND (%(codec)s::text IS NULL OR codec = %(codec)s)
     AND day >= coalesce(%(first_day)s::date, '-infinity')
@@ -97,21 +98,27 @@ def count_patients(window: Window) -> int:
 
 def by_patient(window: Window, offset: int, limit: int | None) -> list[Row]:
     """Rows of a site's name, a record number and a patient's id; then the figures."""
-    order = "blob_bytes + model_bytes + kept_upload_bytes DESC, site_id, patient_id"
+    order = f"{_STORED} DESC, site_id, patient_id"
+    # Ranking takes one sum for each patient. Only those up to the page's end need the others.
+    leading = f"""(patient_id IS NULL OR patient_id = ANY(ARRAY(
+        SELECT patient_id FROM savings_by_patient_day WHERE {_IN_WINDOW}
+        GROUP BY patient_id, site_id ORDER BY sum({_STORED}) DESC, site_id, patient_id
+        LIMIT %(offset)s + %(limit)s)))"""
+    patients = _patients_in(window, "TRUE" if limit is None else leading)
     return _read(
         f"""SELECT (SELECT name FROM archive_site WHERE id = page.site_id),
             (SELECT number FROM archive_patient WHERE id = page.patient_id),
             patient_id, {", ".join(_FIGURES)}
-        FROM (SELECT * FROM ({_patients_in(window)}) total
+        FROM (SELECT * FROM ({patients}) total
             ORDER BY {order} OFFSET %(offset)s LIMIT %(limit)s) page
         ORDER BY {order}""",
         vars(window) | {"offset": offset, "limit": limit},
     )
 
 
-def _patients_in(window: Window) -> str:
+def _patients_in(window: Window, worth_summing: str = "TRUE") -> str:
     if window.codec or window.first_day or window.day_after:
-        return _patients_from_days(_IN_WINDOW)
+        return _patients_from_days(f"{_IN_WINDOW} AND {worth_summing}")
     return f"SELECT * FROM savings_by_patient WHERE {_AT_SITES}"
 
 

@@ -126,11 +126,15 @@ def _number_for(upload: Upload, recording: Recording) -> str:
 
 def _sent_before(recording: Recording) -> Recording | None:
     """The same request, wherever an admin has put its recording since; or one for this chart."""
+    same = Recording.objects.filter(
+        site=recording.site, fingerprint=recording.fingerprint, deleted_at=None
+    )
+    if not same.exists():
+        return None
     whose = Q(sent_for=recording.sent_for)
     if chart := identity.chart_of(recording.site, recording.sent_for):
         whose |= Q(patient=chart)
-    same = Recording.objects.filter(whose, site=recording.site, fingerprint=recording.fingerprint)
-    return same.filter(deleted_at=None).order_by("uploaded_at").first()
+    return same.filter(whose).order_by("uploaded_at").first()
 
 
 def gather(files: Sequence[IncomingFile], folder: Path) -> list[Path]:
@@ -269,9 +273,8 @@ def _register(user: User | None, recording: Recording, files: Sequence[UploadedF
         recording.patient = identity.open_chart(recording.site, recording.sent_for, stated)
         if match.differing:
             recording.warnings.append(difference)
+    recording.uploader = user
     recording.save(force_insert=True)
-    if user:
-        recording.uploaders.add(user)
     UploadedFile.objects.bulk_create(files)
     audit.record(user, audit.Action.UPLOAD, recording)
     if match.is_other_patient:
@@ -282,7 +285,7 @@ def _register(user: User | None, recording: Recording, files: Sequence[UploadedF
 
 @transaction.atomic
 def _repeat(user: User | None, recording: Recording) -> Receipt:
-    if user:
-        recording.uploaders.add(user)  # whoever sent the same files may follow their status
+    if user and user.pk != recording.uploader_id:
+        recording.resenders.add(user)
     audit.record(user, audit.Action.REPEAT_UPLOAD, recording)
     return Receipt(recording, is_repeat=True)

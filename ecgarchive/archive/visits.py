@@ -31,7 +31,7 @@ def record_answer(visit: Visit, trail: Trail) -> None:
     shown = set() if trail.asked_for_audit_log else _unlogged(trail)
     if trail.logged and not shown:
         return
-    sites = _sites(visit.user)
+    sites = visit.user.site_ids
     action = Action.READ_AUDIT if trail.asked_for_audit_log else Action.VIEW
     subjects = shown or [Subject(site) for site in sites]
     audit.record_about(visit.user, action, subjects, **_detail(visit, len(sites) == 1))
@@ -47,7 +47,7 @@ def record_refusal(visit: Visit, status: int) -> None:
     if visit.user is None:  # or anyone could fill a log that cannot be emptied
         subjects = [each for each in subjects if each.site_id]
     else:
-        sites = _sites(visit.user)
+        sites = visit.user.site_ids
         if not any(each.site_id in sites for each in subjects):
             subjects += [Subject(site) for site in sites]
     detail = _detail(visit, whole_query=False)
@@ -70,10 +70,6 @@ def _owner(id: UUID) -> Subject:
         return Subject(*row)
     site_id = Patient.objects.filter(pk=id).values_list("site", flat=True).first()
     return Subject(site_id, id) if site_id else Subject(None)
-
-
-def _sites(user: User) -> list[int]:
-    return list(user.sites.values_list("pk", flat=True))
 
 
 def _detail(visit: Visit, whole_query: bool) -> dict[str, object]:

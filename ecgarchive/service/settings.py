@@ -82,6 +82,7 @@ REDIS_PREFIX = os.environ.get("ECGARCHIVE_REDIS_PREFIX", "ecgarchive:")
 if REDIS_URL and not REDIS_URL.startswith(("redis://", "rediss://")):
     raise SetupError("REDIS_URL must look like redis://host:6379/0. Leave it unset for no Redis.")
 BLOB_STORE = _blob_store()
+READ_CACHE_MIB = _count("ECGARCHIVE_READ_CACHE_MIB", 32)
 WEB_PROCESSES = _count("ECGARCHIVE_WEB_PROCESSES", 2)
 WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", min(4, os.cpu_count() or 1))
 LONG_WORKER_PROCESSES = _count("ECGARCHIVE_LONG_WORKER_PROCESSES", 1)
@@ -169,6 +170,7 @@ STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True  # served from the installed packages, with no collectstatic
 
 AUTH_USER_MODEL = "archive.User"
+AUTHENTICATION_BACKENDS = ["ecgarchive.web.sessions.Backend"]
 LOGIN_URL = LOGOUT_REDIRECT_URL = "login"
 LOGIN_REDIRECT_URL = "/"
 SESSION_COOKIE_AGE = _count("ECGARCHIVE_SESSION_IDLE_S", 30 * 60)

@@ -4,14 +4,21 @@ from datetime import UTC, datetime
 
 from django.conf import settings
 from django.contrib import auth
+from django.contrib.auth.backends import ModelBackend
 from django.http import HttpRequest, HttpResponseBase
 from django.utils import timezone
 
+from ecgarchive.archive import accounts
 from ecgarchive.archive.models import User
 from ecgarchive.web.middleware import Handler
 
 _BEGAN, _RENEWED = "began", "renewed"
 _RENEWALS_PER_IDLE_TIME = 30  # not at every request, which would add a write to each segment read
+
+
+class Backend(ModelBackend):
+    def get_user(self, user_id: int) -> User | None:
+        return accounts.session_owner(user_id)
 
 
 def begin(request: HttpRequest, user: User) -> None:

@@ -5,7 +5,9 @@ from django.db import migrations
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 
 _INDEXES = {
-    "recording_count": "archive_recording (site_id, status, id) WHERE deleted_at IS NULL",
+    "recording_count": (
+        "archive_recording (site_id, status, uploader_id, id) WHERE deleted_at IS NULL"
+    ),
     "recording_latest": "archive_recording (recorded_at DESC NULLS LAST, id)",
     "audit_latest": "archive_auditevent (at, id)",
 }

@@ -41,7 +41,7 @@ def log(request: HttpRequest, user: User) -> HttpResponse:
         whole = identity.known_by(named) | identity.known_by(named, "merged_into")
         events = events.filter(patient_id__in=Patient.objects.filter(whole).values("pk"))
     shown = paginate(request, events.select_related("user", "site").order_by("-at", "-pk"))
-    charts = Patient.objects.filter(site__users=user).in_bulk(
+    charts = Patient.objects.filter(site__in=user.site_ids).in_bulk(
         {e.patient_id for e in shown} - {None}
     )
     rows = [(event, charts.get(event.patient_id)) for event in shown]

@@ -32,6 +32,6 @@ def recent(request: HttpRequest, user: User) -> HttpResponse:
 
 
 def _latest(user: User) -> QuerySet[Recording]:
-    own = access.recordings(user).filter(uploaders=user).order_by("-uploaded_at", "pk")
+    own = access.recordings(user).filter(access.sent_by(user)).order_by("-uploaded_at", "pk")
     joined = own.select_related("patient", "blob", "lossless_copy")
     return joined.prefetch_related("files")[:_RECENT]
