@@ -28,11 +28,20 @@ class AgeingSerializer(AdminBody):
     ageing_target = serializers.CharField(required=False, allow_blank=True)
 
 
-class PolicySerializer(AgeingSerializer):
+class PolicyChangeSerializer(AgeingSerializer):
     allowed_codecs = serializers.ListField(child=serializers.CharField(), required=False)
     loosest_target = serializers.CharField(required=False, allow_blank=True)
     lossless_copy_days = serializers.IntegerField(required=False, **_DAYS)
     deletion_grace_days = serializers.IntegerField(required=False, **_DAYS)
+
+
+class PolicySerializer(PolicyChangeSerializer):
+    def get_fields(self) -> dict[str, serializers.Field]:
+        """An answer has every field."""
+        fields = super().get_fields()
+        for field in fields.values():
+            field.required = True
+        return fields
 
 
 class ForecastSerializer(serializers.Serializer):
@@ -77,12 +86,12 @@ class Policy(APIView):
         found = policy.Policy.of(policy.site_of(caller(request), site))
         return Response(PolicySerializer(found).data)
 
-    @extend_schema(request=PolicySerializer, responses=PolicySerializer)
+    @extend_schema(request=PolicyChangeSerializer, responses=PolicySerializer)
     def patch(self, request: Request, site: str) -> Response:
         """Change a site's policy."""
         own = policy.site_of(caller(request), site)
-        changed = policy.change(caller(request), own, PolicySerializer(data=request.data).values())
-        return Response(PolicySerializer(changed).data)
+        changes = PolicyChangeSerializer(data=request.data).values()
+        return Response(PolicySerializer(policy.change(caller(request), own, changes)).data)
 
 
 class AgeingDryRun(APIView):

@@ -1,8 +1,19 @@
 """The JSON that routes answer with."""
 
+from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
+from ecgarchive.api.quality_outputs import (
+    BlockErrorsSerializer,
+    BriefQualityReportSerializer,
+    QualityReportSerializer,
+)
 from ecgarchive.archive.models import AuditEvent, Patient, PatientModel, Recording, UploadedFile
+
+
+@extend_schema_field({"oneOf": [{"type": "string"}, {"type": "number"}]})
+class OptionValueField(serializers.JSONField):
+    pass
 
 
 class RowSerializer(serializers.ModelSerializer):
@@ -26,7 +37,7 @@ class PatientModelSerializer(RowSerializer):
     version = serializers.IntegerField(min_value=1)  # the column's range differs by database
     n_bytes = serializers.IntegerField(source="blob.n_bytes")
     sha256 = serializers.CharField(source="blob.sha256")
-    options = serializers.DictField()
+    options = serializers.DictField(child=OptionValueField())
 
     class Meta:
         model = PatientModel
@@ -68,7 +79,7 @@ class RecordingSerializer(RowSerializer):
     start_time = serializers.SerializerMethodField()
     channels = ChannelSummarySerializer(many=True)
     files = UploadedFileSerializer(many=True)
-    options = serializers.DictField()
+    options = serializers.DictField(child=OptionValueField())
     warnings = serializers.ListField(child=serializers.CharField())
 
     class Meta:
@@ -103,11 +114,34 @@ class RecordingDetailSerializer(RecordingSerializer):
         fields = [*RecordingSerializer.Meta.fields, "statements", "measurements", "device"]
 
 
-class SegmentChannelSerializer(ChannelSummarySerializer):
-    derived = serializers.BooleanField()
+class SamplesField(serializers.ListField):
+    child = serializers.IntegerField(allow_null=True)
+
+
+class TraceSerializer(serializers.Serializer):
+    label = serializers.CharField()  # type: ignore[assignment]
+    sampling_rate = serializers.FloatField()
+    unit = serializers.CharField()
     gain = serializers.FloatField()
     baseline = serializers.FloatField()
-    samples = serializers.ListField(child=serializers.IntegerField(allow_null=True))
+    samples = SamplesField()
+
+
+class SegmentChannelSerializer(ChannelSummarySerializer, TraceSerializer):
+    derived = serializers.BooleanField()
+
+
+class AnnotationSerializer(serializers.Serializer):
+    onset_s = serializers.FloatField(help_text="From the segment's `start_s`.")
+    code = serializers.CharField(help_text="A short symbol, such as a beat's label.")
+    text = serializers.CharField()
+    duration_s = serializers.FloatField(allow_null=True)
+    channel = serializers.IntegerField(
+        allow_null=True, help_text="An index into the segment's `channels`, if it is of one there."
+    )
+    annotator = serializers.CharField(help_text="The set that it belongs to, such as WFDB's atr.")
+    subtype = serializers.IntegerField(help_text="WFDB's field.")
+    number = serializers.IntegerField(help_text="WFDB's field.")
 
 
 class SegmentSerializer(serializers.Serializer):
@@ -120,8 +154,8 @@ class SegmentSerializer(serializers.Serializer):
     duration_s = serializers.FloatField()
     start_time = serializers.CharField(allow_null=True)
     channels = SegmentChannelSerializer(many=True)
-    annotations = serializers.ListField(child=serializers.DictField())
-    quality = serializers.DictField()
+    annotations = AnnotationSerializer(many=True)
+    quality = QualityReportSerializer()
 
 
 class ComparedCodecSerializer(serializers.Serializer):
@@ -135,13 +169,11 @@ class ComparedCodecSerializer(serializers.Serializer):
     bit_rate = serializers.FloatField(required=False)
     ratio = serializers.FloatField(required=False, allow_null=True)
     correction_share = serializers.FloatField(required=False)
-    worst_block = serializers.DictField(
-        child=serializers.FloatField(allow_null=True), required=False
-    )
+    worst_block = BlockErrorsSerializer(required=False)
     r_peaks_lost = serializers.IntegerField(required=False)
     r_peaks_added = serializers.IntegerField(required=False)
     r_peaks_moved = serializers.IntegerField(required=False)
-    quality = serializers.DictField(required=False)
+    quality = BriefQualityReportSerializer(required=False)
 
 
 class ComparisonSerializer(serializers.Serializer):
@@ -157,13 +189,28 @@ class ComparisonSerializer(serializers.Serializer):
     results = ComparedCodecSerializer(many=True)
 
 
+class TriedCodecSerializer(ComparedCodecSerializer):
+    """A codec that refuses the target has only `codec` and `refused`."""
+
+    decoded = serializers.ListField(
+        child=SamplesField(), required=False, help_text="The samples of each of `channels`."
+    )
+
+
+class TrialResultSerializer(ComparisonSerializer):
+    """A comparison on a file, with the first seconds of the stretch as sent and as decoded."""
+
+    results = TriedCodecSerializer(many=True)
+    channels = TraceSerializer(many=True)
+
+
 class CodecOptionSerializer(serializers.Serializer):
     """A choice has `choices`; a number has `minimum` and `maximum`."""
 
     name = serializers.CharField()
     help = serializers.CharField()
     type = serializers.ChoiceField(["choice", "integer", "number"])
-    default = serializers.JSONField()
+    default = OptionValueField()
     choices = serializers.ListField(child=serializers.CharField(), required=False)
     minimum = serializers.FloatField(required=False)
     maximum = serializers.FloatField(required=False)
@@ -182,7 +229,7 @@ class CodecSerializer(serializers.Serializer):
 class AuditEventSerializer(RowSerializer):
     user = serializers.CharField(source="user.username", allow_null=True)
     site = serializers.CharField(source="site.name", allow_null=True)
-    detail = serializers.DictField()
+    detail = serializers.DictField(help_text="Its members depend on `action`.")
 
     class Meta:
         model = AuditEvent
@@ -198,6 +245,19 @@ class TallySerializer(serializers.Serializer):
     blob_bytes = serializers.IntegerField()
     model_bytes = serializers.IntegerField()
     kept_upload_bytes = serializers.IntegerField()
+
+
+class SavingsLineSerializer(TallySerializer):
+    """Has the field that `by` names. A patient's line also has `site` and `patient_id`."""
+
+    # For the schema alone.
+
+    site = serializers.CharField(required=False)
+    codec = serializers.CharField(required=False)
+    day = serializers.DateField(required=False)
+    month = serializers.CharField(required=False, help_text="Such as 2024-05.")
+    patient = serializers.CharField(required=False, allow_null=True)
+    patient_id = serializers.UUIDField(required=False, allow_null=True)
 
 
 class SavingsSerializer(TallySerializer):

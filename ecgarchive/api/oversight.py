@@ -7,7 +7,7 @@ from pathlib import Path
 
 from django.http import HttpResponseBase
 from drf_spectacular.types import OpenApiTypes
-from drf_spectacular.utils import extend_schema
+from drf_spectacular.utils import OpenApiParameter, extend_schema
 from rest_framework import serializers
 from rest_framework.generics import GenericAPIView
 from rest_framework.request import Request
@@ -18,7 +18,7 @@ from ecgarchive.api import downloads
 from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import RecordingFilter, tallied
 from ecgarchive.api.inputs import CompareQuerySerializer, UploadSerializer
-from ecgarchive.api.outputs import ComparisonSerializer, TallySerializer
+from ecgarchive.api.outputs import SavingsLineSerializer, TallySerializer, TrialResultSerializer
 from ecgarchive.archive import access, pending, savings, trials
 from ecgarchive.archive.models import Recording
 from ecgarchive.archive.uploads import IncomingFile
@@ -37,9 +37,13 @@ class Breakdown(GenericAPIView):
     filterset_class = RecordingFilter
 
     @extend_schema(
-        parameters=[BreakdownQuerySerializer],
+        parameters=[
+            BreakdownQuerySerializer,
+            OpenApiParameter("page", int),
+            OpenApiParameter("page_size", int),
+        ],
         responses={
-            (200, "application/json"): OpenApiTypes.OBJECT,
+            (200, "application/json"): SavingsLineSerializer(many=True),
             (200, "text/csv"): OpenApiTypes.STR,
         },
         filters=True,
@@ -106,12 +110,6 @@ class TrialSerializer(CompareQuerySerializer, UploadSerializer):
         required=False,
         help_text="Names, separated by commas. Default: all.",
     )
-
-
-class TrialResultSerializer(ComparisonSerializer):
-    """Each result that is not refused also has `decoded`."""
-
-    channels = serializers.ListField(child=serializers.DictField())
 
 
 class Trial(APIView):

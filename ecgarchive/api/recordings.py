@@ -30,6 +30,8 @@ from ecgarchive.api.outputs import (
     RecordingSerializer,
     SegmentSerializer,
 )
+from ecgarchive.api.quality_outputs import QualityReportSerializer
+from ecgarchive.api.summary_outputs import SummarySerializer
 from ecgarchive.archive import access, findings, jobs, reading, resumable, summaries, uploads
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Recording
@@ -101,7 +103,7 @@ class Segment(APIView):
 
 
 class Quality(APIView):
-    @extend_schema(parameters=[SelectionSerializer], responses=OpenApiTypes.OBJECT)
+    @extend_schema(parameters=[SelectionSerializer], responses=QualityReportSerializer)
     def get(self, request: Request, id: UUID) -> HttpResponseBase:
         """How the stored samples differ from the uploaded ones, per lead and per block."""
         selection = SelectionSerializer(data=request.query_params).selection()
@@ -110,7 +112,7 @@ class Quality(APIView):
 
 
 class Summary(APIView):
-    @extend_schema(responses=OpenApiTypes.OBJECT)
+    @extend_schema(responses=SummarySerializer)
     def get(self, request: Request, id: UUID) -> Response:
         """Heart-rate trend, amplitude overview, moments worth a look, and a thumbnail."""
         return Response(asdict(summaries.summary(caller(request), id)))
