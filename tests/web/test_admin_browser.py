@@ -53,6 +53,24 @@ def test_a_dropped_recording_is_stored_and_its_patient_stays_text(server, page, 
         assert not page.locator("main img").count()
 
 
+def test_a_late_list_does_not_hide_the_latest_upload(server, page, files):
+    held = []
+    server.log_in(page, "uploader")
+    source = server.url + page.locator("#recent").get_attribute("data-source")
+    page.route(source, lambda route: held.append(route), times=1)
+    for number in ("EARLIER", "LATER"):
+        page.set_input_files("#files", files)
+        page.get_by_label("Record number").fill(number)
+        with page.expect_request(source):
+            press(page, "Upload")
+    row = page.locator("#recent tr", has_text="LATER")
+    expect(row).to_have_attribute("data-status", "stored")
+    with page.expect_request_finished(lambda request: request == held[0].request):
+        held[0].fulfill(body="<p>You have uploaded nothing yet.</p>", content_type="text/html")
+    page.evaluate("new Promise(requestAnimationFrame)")
+    expect(row).to_be_visible()
+
+
 def test_a_refusal_is_shown_and_the_form_keeps_its_files(server, page, files, console_errors):
     server.log_in(page, "uploader")
     page.set_input_files("#files", files)

@@ -184,6 +184,56 @@ def test_each_lead_is_in_its_place_and_missing_limb_leads_are_derived(page, view
     assert millivolts.tolist() == [1, 0, -1, -0.5, 1, -0.5, 0, 0, 0, 0, 0, 0]
 
 
+def test_a_short_twelve_lead_opens_with_no_lead_blank(page, view, store):
+    view(store(synthetic_ecg(duration_s=5, sampling_rate=250, n_leads=12)))
+    expect(page.get_by_label("Layout")).to_have_value("12x1")
+
+
+def test_calipers_take_the_scale_of_their_own_column(page, view, store):
+    leads = [pulse(label) for label in ("I", "II", "V2", "V3", "V4", "V5", "V6")]
+    view(store(Recording(channels=[*leads, pulse("V1", "")]), name="ecg.ecgz"))
+    box, square = page.locator(".paper").bounding_box(), Picture(page).square
+    for squares_across, unit in ((8, " mV"), (32, "(unit unknown)")):  # in I, and in V1 beside it
+        x, y = box["x"] + squares_across * square, box["y"] + 4 * square
+        page.mouse.move(x, y)
+        page.mouse.down()
+        page.mouse.move(x + square, y - square)
+        page.mouse.up()
+        expect(page.get_by_label("Caliper reading")).to_contain_text(unit)
+
+
+def test_the_uploaded_file_is_not_offered_as_deidentified(page, view, one_millivolt):
+    view(one_millivolt)
+    page.get_by_text("Download", exact=True).click()
+    expect(page.get_by_text("The uploaded file")).to_be_visible()
+    page.get_by_label("Leave out the patient").check()
+    expect(page.get_by_text("The uploaded file")).to_be_hidden()
+
+
+def test_a_phone_shows_the_search_and_every_menu_whole(page, view, server):
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    view(server.demo["lossy"])
+    for name in ("Filters", "Compare", "Download"):
+        page.get_by_text(name, exact=True).click()
+        box = page.locator(".menu[open] > .card").bounding_box()
+        assert 0 <= box["x"] <= 360 - box["width"], name
+        page.keyboard.press("Escape")
+
+
+def test_a_late_page_does_not_replace_a_newer_one(page, view, server):
+    held = []
+    page.route(re.compile(r"segment/\?start=20&"), lambda route: held.append(route))
+    view(server.demo["holter"])
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("End")
+    expect(page.locator(".position")).to_contain_text("09:59:40")
+    last = Picture(page).pixels
+    with page.expect_request_finished(lambda request: "start=20&" in request.url):
+        held[0].continue_()
+    assert np.array_equal(Picture(page).pixels, last)
+
+
 def test_a_holter_pages_ahead_and_its_address_follows(page, view, server):
     asked = []
     page.on("request", lambda request: asked.extend(re.findall(r"start=(\d+)", request.url)))

@@ -1,6 +1,7 @@
 // Reading from the REST API with the session.
 
-const MILLIVOLTS_PER_UNIT = new Map([["nV", 1e-6], ["uV", 1e-3], ["mV", 1], ["V", 1e3]]);
+import { isVoltage, physical } from "./units.js";
+
 const PAGES_KEPT = 6;
 
 // Rejects with the archive's own words for what went wrong.
@@ -43,10 +44,8 @@ export class Segments {
     const segment = await (await get(this.id, "segment", query)).json();
     if (!query.leads) segment.channels = channels.map((each) => segment.channels[this.channels.indexOf(each)]);
     segment.channels = segment.channels.map(({ samples, ...channel }, n) => {
-      const calibrated = channels[n].isEcg && MILLIVOLTS_PER_UNIT.has(channel.unit);
-      const scale = (calibrated ? MILLIVOLTS_PER_UNIT.get(channel.unit) : 1) / channel.gain;
-      const values = new Float64Array(samples.length);
-      for (let i = 0; i < values.length; i++) values[i] = ((samples[i] ?? NaN) - channel.baseline) * scale;
+      const calibrated = channels[n].isEcg && isVoltage(channel);
+      const values = physical(samples, channel, calibrated);
       // A slower channel's first sample may come later than the stretch's start.
       const firstS = Math.ceil(query.start * channel.sampling_rate - 1e-6) / channel.sampling_rate;
       return { ...channel, isEcg: channels[n].isEcg, calibrated, values, firstS };

@@ -1,5 +1,7 @@
 // Two points on the paper, and the time, amplitude and rate between them.
 
+import { element } from "./elements.js";
+
 const STEP_MM = 0.1, BIG_STEP_MM = 1, MIN_INTERVAL_S = 0.15;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
@@ -10,7 +12,7 @@ export class Calipers {
 
   constructor(sheet, output) {
     Object.assign(this, { sheet, output });
-    const add = (tag, properties) => sheet.appendChild(Object.assign(document.createElement(tag), { hidden: true, ...properties }));
+    const add = (tag, properties) => sheet.appendChild(element(tag, { hidden: true, ...properties }));
     this.span = add("div", { className: "span" });
     this.handles = ["Caliper start", "Caliper end"].map((ariaLabel) => add("button", { className: "handle", ariaLabel }));
     sheet.addEventListener("pointerdown", (event) => this.#press(event));
@@ -83,10 +85,11 @@ export class Calipers {
     Object.assign(this.output.style, { left: `${Math.max(0, left)}px`, top: `${above < 0 ? Math.max(y0, y1) * pxPerMm + 26 : above}px` });
   }
 
-  // The amplitude is on the scale of the row where the measurement starts.
+  // The amplitude is on the scale of the cell where the measurement starts.
   #reading() {
     const { rows, speed } = this.#page, [[x0, y0], [x1, y1]] = this.#points;
-    const { channel, mmPerUnit } = (rows.findLast(({ top }) => top <= y0) ?? rows[0]).cells[0];
+    const { cells } = rows.findLast(({ top }) => top <= y0) ?? rows[0];
+    const { channel, mmPerUnit } = cells.findLast(({ x }) => x <= x0) ?? cells[0];
     const intervalS = Math.abs(x1 - x0) / speed, rise = (y0 - y1) / mmPerUnit;
     return [
       `${Math.round(intervalS * 1000)} ms`,

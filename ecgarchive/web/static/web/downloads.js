@@ -1,6 +1,7 @@
 // The download menu. Files are fetched by script, so that a refusal can be shown in words.
 
 import { get } from "./archive.js";
+import { element } from "./elements.js";
 
 // `shown()` gives the segment route's parameters for the page on screen: `stretch` and `paper`.
 export function offerDownloads(form, id, shown) {
@@ -16,7 +17,7 @@ export function offerDownloads(form, id, shown) {
       const response = await get(id, "segment", { ...query, deidentify: deidentify.checked });
       const download = /filename="([^"]+)"/.exec(response.headers.get("Content-Disposition"))?.[1] ?? "";
       const href = URL.createObjectURL(await response.blob());
-      Object.assign(document.createElement("a"), { href, download }).click();
+      element("a", { href, download }).click();
       setTimeout(() => URL.revokeObjectURL(href), 60_000);
       status.hidden = true;
     } catch (error) {

@@ -1,6 +1,7 @@
 // A long recording at a glance: heart rate above, amplitude below. A click goes there.
 
 import { get } from "./archive.js";
+import { element } from "./elements.js";
 
 const LEFT = 50, RATE = { top: 6, height: 54 }, AMPLITUDE = { top: 68, height: 20 };
 const TICKS_S = [10, 30, 60, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800];
@@ -51,8 +52,7 @@ export class Overview {
     if (summary.heart_rate) this.root.querySelector(".caveat").textContent = summary.statement;
     for (const [name, words] of Object.entries(MOMENTS)) {
       if (!summary[name]) continue;
-      const { start_s, duration_s } = summary[name], button = document.createElement("button");
-      button.textContent = words(summary[name]);
+      const { start_s, duration_s } = summary[name], button = element("button", {}, words(summary[name]));
       button.addEventListener("click", () => this.go(start_s + duration_s / 2, [start_s, start_s + duration_s]));
       this.root.querySelector(".jumps").append(button);
     }

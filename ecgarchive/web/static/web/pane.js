@@ -4,12 +4,12 @@ import { Segments } from "./archive.js";
 import { Calipers } from "./calipers.js";
 import { Clock } from "./clock.js";
 import { offerDownloads } from "./downloads.js";
+import { element } from "./elements.js";
 import { arrange, hasTwelveLeads, WIDTH_MM } from "./layouts.js";
 import { Overview } from "./overview.js";
 import { drawSheet, filterNames, markText, plain } from "./sheet.js";
 
 const RESTING_S = 30, MAX_PX_PER_MM = 6, MIN_PX_PER_MM = 2.4, MAX_OPENING_CHANNELS = 15, MAX_LISTED = 3;
-const element = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
 
 export class Pane {
   #request = 0;
@@ -154,7 +154,7 @@ export class Pane {
       ...annotations.filter((mark) => counts.get(named(mark)) <= MAX_LISTED).map((mark) => [when(start_s + mark.onset_s), named(mark)]),
     ];
     this.part(".annotations").hidden = !lines.length;
-    this.part(".annotations dl").replaceChildren(...lines.flatMap(([term, words]) => [element("dt", term), element("dd", words)]));
+    this.part(".annotations dl").replaceChildren(...lines.flatMap(([term, words]) => [element("dt", {}, term), element("dd", {}, words)]));
   }
 
   #listenForTimes(form) {
@@ -164,7 +164,7 @@ export class Pane {
       event.preventDefault();
       const timeS = this.clock.parse(input.value);
       if (Number.isNaN(timeS)) {
-        input.setCustomValidity(`Give a time from ${this.clock.label(0)} to ${this.clock.label(this.durationS)}.`);
+        input.setCustomValidity(`Give a time from ${this.clock.label(0)} to ${this.clock.label(Math.ceil(this.durationS) - 1)}.`);
         input.reportValidity();
         return;
       }

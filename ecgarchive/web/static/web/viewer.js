@@ -5,6 +5,8 @@ import { Pane } from "./pane.js";
 
 // Filters stay out of the address, so that a link always opens unfiltered.
 const IN_ADDRESS = ["layout", "speed", "gain"], SUFFIXES = ["", "2"];
+// The columns of 3×4 follow each other in time, so a shorter recording would leave leads blank.
+const FILLS_COLUMNS_S = 9.5;
 
 const form = document.querySelector("#settings"), calipersButton = document.querySelector("#calipers");
 const panes = [...document.querySelectorAll(".pane")].map((root) => new Pane(root, settings, scheduleAddress));
@@ -35,9 +37,9 @@ function scheduleAddress() {
 
 function open(query) {
   const twelve = panes.filter((pane) => pane.hasTwelveLeads);
-  form.elements.layout.value = twelve.length ? "3x4" : "strips";
+  const inColumns = twelve.some((pane) => pane.isResting) && twelve.every((pane) => pane.durationS >= FILLS_COLUMNS_S);
+  form.elements.layout.value = inColumns ? "3x4" : twelve.length ? "12x1" : "strips";
   form.elements.layout.hidden = !twelve.length;
-  if (twelve.length && !twelve.some((pane) => pane.isResting)) form.elements.layout.value = "12x1";
   for (const name of IN_ADDRESS) {
     const select = form.elements[name];
     if ([...select.options].some(({ value }) => value === query.get(name))) select.value = query.get(name);

@@ -1,10 +1,11 @@
 // The table of codecs, and the original, decoded and error traces of the one chosen.
 
+import { element } from "../elements.js";
 import { Paper } from "../paper.js";
-import { element, size } from "./parts.js";
+import { isVoltage, physical } from "../units.js";
+import { size } from "./parts.js";
 
 const PX_PER_MM = 4, MM_PER_S = 25, LEFT_MM = 10, ROW_MM = 35, ERROR_INK = "#a3212a";
-const MILLIVOLTS = { V: 1000, mV: 1, uV: 1e-3, nV: 1e-6 };
 
 const fixed = (value, digits) => value?.toFixed(digits) ?? "–";
 
@@ -43,7 +44,8 @@ export class Comparison {
       note ?? "",
     ].join(" ");
     const lossy = results.findIndex((result) => !result.refused && result.target !== "exact");
-    (this.find(`[type=radio][value="${lossy}"]`) ?? this.find("[type=radio]:enabled"))?.click();
+    const first = this.find(`[type=radio][value="${lossy}"]`) ?? this.find("[type=radio]:enabled");
+    if (first) first.checked = true;
     this.section.hidden = false;
     this.#draw();
     this.find("h2").focus({ preventScroll: true });
@@ -75,20 +77,18 @@ export class Comparison {
     canvas.hidden = this.find("#use").disabled = !result;
     this.find("#shown").textContent = result ? `Traces with ${result.codec}` : "No codec takes this target";
     if (!result) return;
-    const { samples, sampling_rate: rate, gain, baseline, unit } = this.answer.channels[lead];
-    const isVoltage = unit in MILLIVOLTS, shownUnit = isVoltage ? "mV" : unit || "unit";
+    const channel = this.answer.channels[lead], rate = channel.sampling_rate;
+    const inMillivolts = isVoltage(channel), shownUnit = inMillivolts ? "mV" : channel.unit || "unit";
     const widthMm = Math.min(260, 5 * Math.floor((canvas.parentElement.clientWidth - 26) / PX_PER_MM / 5));
-    const physical = (integers) => integers
-      .slice(0, Math.floor((rate * (widthMm - LEFT_MM)) / MM_PER_S))
-      .map((sample) => (sample === null ? NaN : ((sample - baseline) / gain) * (isVoltage ? MILLIVOLTS[unit] : 1)));
-    const original = physical(samples), decoded = physical(result.decoded[lead]);
+    const nShown = Math.floor((rate * (widthMm - LEFT_MM)) / MM_PER_S);
+    const [original, decoded] = [channel.samples, result.decoded[lead]].map((samples) => physical(samples.slice(0, nShown), channel, inMillivolts));
     const error = decoded.map((value, i) => value - original[i]);
     const [low, high] = extent(original), largest = Math.max(...extent(error).map(Math.abs));
     const fits = high > low ? roundDown((ROW_MM - 5) / (high - low)) : 10;
-    const mmPerUnit = isVoltage ? Math.min(10, fits) : fits;
+    const mmPerUnit = inMillivolts ? Math.min(10, fits) : fits;
     // One scale for every codec, so that their errors can be compared by eye, unless it overflows.
     const errorScale = Math.min(10 * mmPerUnit, largest ? roundDown((ROW_MM / 2 - 3) / largest) : Infinity);
-    const largestText = isVoltage ? `${+(1000 * largest).toFixed(1)} µV` : `${+largest.toPrecision(3)} ${shownUnit}`;
+    const largestText = inMillivolts ? `${+(1000 * largest).toFixed(1)} µV` : `${+largest.toPrecision(3)} ${shownUnit}`;
     const paper = new Paper(canvas, widthMm, 3 * ROW_MM, PX_PER_MM), middle = (low + high) / 2;
     const rows = [
       [`Original · ${MM_PER_S} mm/s, ${mmPerUnit} mm/${shownUnit}`, original, middle, mmPerUnit],
@@ -98,7 +98,7 @@ export class Comparison {
     rows.forEach(([caption, values, centre, scale, colour], row) => {
       const top = row * ROW_MM, place = { x: LEFT_MM, mmPerS: MM_PER_S, mmPerUnit: scale };
       paper.gaps(values, rate, { ...place, top, heightMm: ROW_MM });
-      if (isVoltage && row < 2) paper.calibration(1, top + 20, place);
+      if (inMillivolts && row < 2) paper.calibration(1, top + 20, place);
       paper.trace(values, rate, { ...place, y: top + ROW_MM / 2 + 2 + centre * scale, colour });
       paper.text(caption, 1.5, top + 3.8, { colour });
     });

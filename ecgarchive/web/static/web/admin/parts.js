@@ -1,12 +1,5 @@
 // What the upload page's scripts share.
 
-// Children that are strings stay text.
-export function element(tag, properties, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
-}
-
 export function size(bytes) {
   let value = Number(bytes.toPrecision(3)), power = 0;
   for (; value >= 1000 && power < 4; power++) value /= 1000;

@@ -1,13 +1,14 @@
 // Choosing files, sending them with progress, and following their status.
 
+import { element } from "../elements.js";
 import { Comparison } from "./comparison.js";
-import { element, post, size } from "./parts.js";
+import { post, size } from "./parts.js";
 
 const POLL_MS = 1500, NAMES_SHOWN = 8;
 const byId = (id) => document.getElementById(id);
 const form = byId("upload"), fields = form.elements, recent = byId("recent");
 const comparison = new Comparison(byId("comparison"), chooseCodec);
-let files = [], running = null, poll, shownRecent;
+let files = [], running = null, poll, shownRecent, nRefreshes = 0;
 
 function say(kind, ...sentences) {
   const notice = (words, i) => element("p", { className: `notice ${i ? "warning" : kind}` }, words);
@@ -102,23 +103,26 @@ async function compare(inputs) {
 }
 
 async function refresh() {
+  const request = ++nRefreshes;
+  clearTimeout(poll);
   try {
     const response = await fetch(recent.dataset.source, { redirect: "manual" });
     if (response.type === "opaqueredirect") return; // the session has ended
     // The server's own escaped template. Its text is compared, so that an idle poll keeps the focus.
     const parsed = new DOMParser().parseFromString(await response.text(), "text/html").body;
-    if (response.ok && parsed.textContent !== shownRecent) {
+    if (request !== nRefreshes) return; // it may lack the latest upload
+    if (!response.ok) throw new Error(`The server answered ${response.status}.`);
+    if (parsed.textContent !== shownRecent) {
       shownRecent = parsed.textContent;
       recent.replaceChildren(...parsed.childNodes);
     }
+    follow();
   } catch {
-    // The server is out of reach for now; the next poll tries again.
+    if (request === nRefreshes) poll = setTimeout(refresh, POLL_MS);
   }
-  follow();
 }
 
 function follow() {
-  clearTimeout(poll);
   if (recent.querySelector("[data-status=queued], [data-status=compressing]")) poll = setTimeout(refresh, POLL_MS);
 }
 
