@@ -165,7 +165,9 @@ class SegmentQuerySerializer(SelectionSerializer, ExportQuerySerializer):
     )
     speed = _paper_choice(SPEEDS, "In mm/s. Default: 25.")
     gain = _paper_choice(GAINS, "In mm/mV. Default: 10.")
-    layout = _paper_choice(LAYOUTS, "Default: 3x4 for the 12 standard leads, or else strips.")
+    layout = _paper_choice(
+        LAYOUTS, "Default: for the 12 standard leads 3x4, or 12x1 if short; or else strips."
+    )
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
         if attrs["format"] != "pdf" and (given := _PAPER & attrs.keys()):

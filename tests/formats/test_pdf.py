@@ -94,6 +94,15 @@ def test_a_lead_is_in_its_row_at_its_time(tmp_path, layout, row, n_rows):
     assert raised_mm == pytest.approx(5 * (np.arange(n_rows) == row), abs=0.15)
 
 
+def test_a_short_twelve_lead_shows_every_lead(tmp_path):
+    short = Recording([replace(step(label), samples=step().samples[:4000]) for label in TWELVE])
+    chosen, rows, columns = (
+        paper_of(printed(short, tmp_path, layout=layout))[0] for layout in (None, "12x1", "3x4")
+    )
+    assert np.array_equal(chosen, rows)
+    assert not np.array_equal(chosen, columns)
+
+
 def test_names_are_shown_or_spelt_and_no_statement_is_cut(tmp_path):
     statements = [f"Finding {n}." for n in range(20)]
     patient = {"name": "Nguyễn Жуков^王小明 김민수", "number": "<b>क", "birth_date": "1950-02-03"}

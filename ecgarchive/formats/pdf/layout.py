@@ -17,6 +17,7 @@ PULSE_MM, TRACE_MM, HEIGHT_MM = 10, 250, 150
 WIDTH_MM = PULSE_MM + TRACE_MM
 
 _TWELVE = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
+_FULL_ENOUGH = 0.95
 _ROWS = {"3x4": 3, "6x2": 6, "12x1": 12}
 _MOST_STRIPS = 16
 _STRIP_MV = 3.5
@@ -25,7 +26,7 @@ _ABOVE_PULSE_MM = 4
 
 @dataclass(frozen=True)
 class Paper:
-    """`speed` is in mm/s and `gain` in mm/mV. No `layout` is 3x4 for 12 leads, or else strips."""
+    """`speed` is in mm/s and `gain` in mm/mV. Without a `layout`, one that suits is chosen."""
 
     speed: int = 25
     gain: int = 10
@@ -63,8 +64,10 @@ class Band(NamedTuple):
 
 class Layout:
     def __init__(self, source: Source, paper: Paper) -> None:
-        self._rows, self._gain = _rows(source, paper.layout), paper.gain
         self.band_s = TRACE_MM / paper.speed
+        # Columns follow each other in time, so a shorter recording would leave leads blank.
+        for_twelve = "3x4" if duration_s(source) >= _FULL_ENOUGH * self.band_s else "12x1"
+        self._rows, self._gain = _rows(source, paper.layout, for_twelve), paper.gain
         self._n_bands = max(1, math.ceil(duration_s(source) / self.band_s - 1e-9))
         fit = int(HEIGHT_MM / (_STRIP_MV * paper.gain)) // len(self._rows)
         is_strips = all(len(row) == 1 for row in self._rows)
@@ -98,7 +101,7 @@ class Layout:
         return Band(start_s, top_mm, row_mm, cells)
 
 
-def _rows(source: Source, layout: str | None) -> list[list[int]]:
+def _rows(source: Source, layout: str | None, for_twelve: str) -> list[list[int]]:
     """Only an ECG in a known voltage has a true scale."""
     usable = [i for i, each in enumerate(source.channels) if each.is_ecg and each.step_uv]
     if not usable:
@@ -108,7 +111,7 @@ def _rows(source: Source, layout: str | None) -> list[list[int]]:
         )
     by_label = {source.channels[index].label: index for index in reversed(usable)}
     lacking = [label for label in _TWELVE if label not in by_label]
-    layout = layout or ("strips" if lacking else "3x4")
+    layout = layout or ("strips" if lacking else for_twelve)
     if layout == "strips":
         if len(usable) > _MOST_STRIPS:
             raise SelectionError(f"A page holds {_MOST_STRIPS} leads; name the ones to print.")
