@@ -237,11 +237,11 @@ class AuditEventSerializer(RowSerializer):
 
 
 class TallySerializer(serializers.Serializer):
-    recordings = serializers.IntegerField()
+    n_recordings = serializers.IntegerField()
     original_bytes = serializers.IntegerField()
     stored_bytes = serializers.IntegerField()
     saved_bytes = serializers.IntegerField()
-    ratio_to_uploaded = serializers.FloatField(allow_null=True)
+    compression_ratio_uploaded_bytes = serializers.FloatField(allow_null=True)
     blob_bytes = serializers.IntegerField()
     model_bytes = serializers.IntegerField()
     kept_upload_bytes = serializers.IntegerField()

@@ -44,7 +44,7 @@ def read() -> Gauges:
             for status in pending.STATUSES
         },
     )
-    n_stored = max(0, total.recordings - unstored.pop("all"))
+    n_stored = max(0, total.n_recordings - unstored.pop("all"))
     return Gauges(
         queue_waiting={name: queue["count"] for name, queue in queues.items()},
         queue_age_seconds={

@@ -18,7 +18,7 @@ from ecgarchive.archive.totals import Window
 class Tally:
     """Accepted uploads of any status, and all that the blob store holds for them."""
 
-    recordings: int = 0
+    n_recordings: int = 0
     original_bytes: int = 0
     blob_bytes: int = 0  # lossless copies included
     model_bytes: int = 0  # each patient model once
@@ -33,12 +33,12 @@ class Tally:
         return self.original_bytes - self.stored_bytes
 
     @property
-    def ratio_to_uploaded(self) -> float | None:
+    def compression_ratio_uploaded_bytes(self) -> float | None:
         return self.original_bytes / self.stored_bytes if self.stored_bytes else None
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
-            self.recordings + other.recordings,
+            self.n_recordings + other.n_recordings,
             self.original_bytes + other.original_bytes,
             self.blob_bytes + other.blob_bytes,
             self.model_bytes + other.model_bytes,

@@ -41,10 +41,10 @@ def test_savings_match_the_store(hospital):
     blobs = sorted(path.stat().st_size for path in hospital.objects("recordings"))
     in_store = sum(path.stat().st_size for path in hospital.objects())
     assert (savings["original_bytes"], savings["stored_bytes"]) == (3 * uploaded, in_store)
-    assert savings["ratio_to_uploaded"] == 3 * uploaded / in_store
+    assert savings["compression_ratio_uploaded_bytes"] == 3 * uploaded / in_store
     assert savings["kept_upload_bytes"] == uploaded
     assert savings["by_codec"]["spiht"]["stored_bytes"] == blobs[0]
-    assert savings["by_site"]["north"]["recordings"] == 3
+    assert savings["by_site"]["north"]["n_recordings"] == 3
     assert hospital.get("savings/", "admin", codec="lossless").json()["blob_bytes"] == blobs[1]
 
 

@@ -85,7 +85,7 @@ def test_totals_follow_every_change(hospital, patients, monkeypatch, most_apart)
         total, lines = savings.tally(rows, window), savings.ByPatient(rows, window)
         by_day = {day: group.stored_bytes for day, group in total.by_day.items()}
         assert by_day == bytes_by(listed, lambda each: each.uploaded_at.date())
-        assert total.recordings == len(listed)
+        assert total.n_recordings == len(listed)
         assert total.original_bytes == sum(each.original_bytes for each in listed)
         by_patient = {line.group["patient"]: line.tally.stored_bytes for line in lines}
         assert by_patient == bytes_by(listed, lambda each: each.patient and each.patient.number)

@@ -110,7 +110,7 @@ def test_a_period_includes_its_last_day(hospital, visit):
     admin, day = visit(), Recording.objects.get().uploaded_at.date()
     for last, count in ((day, 1), (day - timedelta(days=1), 0), (date.max, 1)):
         dashboard = admin.get("/admin/", {"last": last})
-        assert dashboard.context["total"].recordings == count
+        assert dashboard.context["total"].n_recordings == count
         export = admin.get(f"/api/v1/savings/breakdown/?{dashboard.context['csv_query']}")
         assert len(export.text.splitlines()) == 1 + count
         uploads = admin.get("/admin/audit/", {"last": last, "action": "upload"})
