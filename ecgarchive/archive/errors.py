@@ -32,3 +32,7 @@ class NotFoundError(EcgArchiveError):
 
 class ConflictError(EcgArchiveError):
     """It exists, but its present state does not allow this."""
+
+
+class FaultyCopyError(ConflictError):
+    """The archive's copy is damaged or missing, so the sender must keep its files."""
