@@ -80,7 +80,7 @@ class Hospital:
         return self.get(route, "admin").json()["status"]
 
     def objects(self, kind=""):
-        return sorted(path for path in (self.blobs / kind).rglob("*") if path.is_file())
+        return sorted(path for path in self.blobs.glob(f"{kind or '*'}/**/*") if path.is_file())
 
     def upload_is_kept(self):
         kept = [path.read_bytes() for path in self.objects("uploads")]

@@ -7,8 +7,10 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.views.decorators.http import require_safe
 
 from ecgarchive.api.problems import problem
+from ecgarchive.archive import pairing
 from ecgarchive.archive.models import Site
 from ecgarchive.archive.store import blob_store
+from ecgarchive.service.home import SetupError
 
 log = logging.getLogger(__name__)
 
@@ -21,10 +23,15 @@ def alive(request: HttpRequest) -> HttpResponse:
 @require_safe
 def ready(request: HttpRequest) -> HttpResponse:
     """The broker is not asked: uploads and reads both work without it."""
-    for part, check in (("database", Site.objects.exists), ("blob store", blob_store().check)):
+    for part, check in (("database", Site.objects.exists), ("blob store", _check_store)):
         try:
             check()
-        except (Error, OSError):
+        except (Error, OSError, SetupError):
             log.exception("The %s is unavailable.", part)
             return problem(503, f"The {part} is unavailable; the log says why.")
     return JsonResponse({"status": "ok"})
+
+
+def _check_store() -> None:
+    blob_store().check()
+    pairing.require_own_store()

@@ -14,7 +14,7 @@ from uuid import UUID
 
 from django.conf import settings
 
-from ecgarchive.archive import compression, integrity, jobs, uploads
+from ecgarchive.archive import compression, integrity, jobs, pairing, uploads
 from ecgarchive.archive.accounts import DEFAULT_SITE
 from ecgarchive.archive.errors import ConflictError, NotFoundError, RequestError
 from ecgarchive.archive.models import ImportedRecording, Job, Recording, Site, Status
@@ -71,6 +71,7 @@ NUMBER_FROM = {
 def import_folder(backlog: Backlog, progress: Progress | None = None) -> Iterator[Outcome]:
     """Every file under the folder is accounted for by an outcome."""
     _check(backlog)
+    pairing.claim_store()
     site, root = site_named(backlog.upload.site), backlog.folder.resolve()
     n_files, n_done = sum(len(names) for _, _, names in os.walk(root)), 0
     unfinished = []
@@ -189,7 +190,7 @@ class _Folder:
 
     def _look_back(self, path: Path, recording: Recording) -> Outcome:
         try:
-            integrity.refuse_if_faulty(recording.pk)
+            integrity.refuse_if_faulty(recording.pk, in_full=False)
         except ConflictError as error:
             return Outcome(path, Result.REFUSED, str(error), recording.pk)
         return self._follow_up(path, recording, is_new=False)

@@ -153,6 +153,15 @@ class Blob(models.Model):
         return self.key
 
 
+class StoreMark(models.Model):
+    """One row: the empty object by which the blob store is known; see `archive.pairing`."""
+
+    key = models.CharField(max_length=200)
+
+    def __str__(self) -> str:
+        return self.key
+
+
 class Discard(models.Model):
     """An object whose rows are gone, and which is still to be removed from the store."""
 

@@ -51,6 +51,9 @@ class S3Store:
     secret_access_key: str | None = field(default=None, repr=False)
     is_remote: ClassVar[bool] = True
 
+    def __str__(self) -> str:
+        return f"s3://{self.bucket}/{self.prefix}"
+
     @property
     def client(self) -> Any:
         with _making_client:

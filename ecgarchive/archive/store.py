@@ -60,6 +60,9 @@ class FolderStore:
     root: Path
     is_remote: ClassVar[bool] = False
 
+    def __str__(self) -> str:
+        return str(self.root)
+
     def put(self, key: str, content: BinaryIO) -> None:
         write_new(self.root / key, content)
 

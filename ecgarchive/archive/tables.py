@@ -17,7 +17,10 @@ from django.db.migrations.recorder import MigrationRecorder
 Table = type[models.Model]
 
 _MADE_BY_MIGRATE_OR_PASSING = ("auth", "contenttypes", "sessions")
-_PASSING = ("Lease", "Orphan", "Discard", "LoginAttempt", "ResumableUpload", "UploadPart")
+_PASSING = (
+    *("Lease", "Orphan", "Discard", "LoginAttempt", "ResumableUpload", "UploadPart"),
+    "StoreMark",  # a restored archive has a store of its own
+)
 _BATCH = 500
 
 
@@ -35,7 +38,7 @@ def kept_tables() -> list[Table]:
 def schema() -> dict[str, Any]:
     applied = MigrationRecorder(connection).applied_migrations()
     return {
-        "migrations": sorted(f"{app}.{name}" for app, name in applied),
+        "migrations": sorted(name for app, name in applied if app == "archive"),
         "columns": {t._meta.db_table: [f.column for f in _fields(t)] for t in kept_tables()},
     }
 

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 from uuid import UUID
@@ -13,7 +14,9 @@ from ecgarchive.cli.terminal import printable
 if TYPE_CHECKING:
     from ecgarchive.archive.backups import Contents
 
-recording_app = typer.Typer(no_args_is_help=True, help="Delete recordings, or put them on hold.")
+recording_app = typer.Typer(
+    no_args_is_help=True, help="Delete recordings, or put them under a legal hold."
+)
 
 _Site = Annotated[str | None, typer.Option(help="Needed if the archive has several.")]
 _Reason = Annotated[str, typer.Option(help="For the audit log.")]
@@ -49,8 +52,9 @@ def verify(
 ) -> None:
     """Read every stored object through. Exit status 1 if anything is missing or damaged."""
     _start()
-    from ecgarchive.archive import integrity, orphans
+    from ecgarchive.archive import integrity, orphans, pairing
 
+    pairing.require_own_store()
     n_checked, findings = 0, []
     for outcome in integrity.check_all():
         n_checked += 1
@@ -58,7 +62,7 @@ def verify(
     strays = [stray for kind in orphans.KINDS for stray in orphans.scan(kind, remove_spare)]
     if as_json:
         found = {"findings": list(map(asdict, findings)), "orphans": list(map(asdict, strays))}
-        typer.echo(json.dumps({"n_checked": n_checked, **found}, default=str, indent=2))
+        typer.echo(json.dumps({"n_checked": n_checked, **found}, default=_as_text, indent=2))
     else:
         for each in findings:
             whose = ", ".join(map(str, each.recordings))
@@ -74,19 +78,25 @@ def verify(
     raise typer.Exit(bool(findings))
 
 
+def _as_text(value: object) -> str:
+    return value.isoformat() if isinstance(value, datetime) else str(value)
+
+
 def backup(folder: Path) -> None:
     """Copy the archive, as it is at one moment, into a new folder. It may be running."""
     _start()
-    from ecgarchive.archive import backups
+    from ecgarchive.archive import backups, pairing
 
+    pairing.require_own_store()
     _sum_up("Backed up", backups.back_up(folder))
 
 
 def restore(folder: Path) -> None:
     """Fill an empty archive from a backup of either set-up."""
     _start(may_create=True)
-    from ecgarchive.archive import backups
+    from ecgarchive.archive import backups, pairing
 
+    pairing.claim_store()
     _sum_up("Restored", backups.restore(folder))
 
 

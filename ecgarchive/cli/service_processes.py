@@ -81,10 +81,12 @@ def prepare() -> bool:
 
 def _check_store() -> None:
     """A store that is down does not stop the start: work waits for it, as it would later."""
+    from ecgarchive.archive import pairing
     from ecgarchive.archive.store import blob_store
 
     try:
         blob_store().check()
+        pairing.claim_store()
     except OSError as error:
         log.warning("The blob store is unavailable (%s); check its settings.", describe(error))
 

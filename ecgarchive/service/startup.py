@@ -28,12 +28,26 @@ def start() -> None:
     django.setup()
     try:
         with _migration_lock():
+            _refuse_newer_database()
             call_command("migrate", interactive=False, verbosity=0, skip_checks=True)
     except OperationalError as error:
         raise SetupError(
             f"Cannot use the database: {str(error).strip()}\n"
             "Check DATABASE_URL, or without it, that ECGARCHIVE_HOME is writable."
         ) from error
+
+
+def _refuse_newer_database() -> None:
+    """Old code would not know what a newer version's rows depend on."""
+    from django.db.migrations.loader import MigrationLoader
+
+    loader = MigrationLoader(connection)
+    unknown = set(loader.applied_migrations) - set(loader.disk_migrations)
+    if names := sorted(name for app, name in unknown if app == "archive"):
+        raise SetupError(
+            f"A newer ecgarchive has migrated this database ({names[-1]}). Upgrade, or restore an "
+            "earlier backup into an empty archive."
+        )
 
 
 @contextmanager

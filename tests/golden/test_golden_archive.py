@@ -60,7 +60,7 @@ def read(old, site, route, files, samples):
 
 def verify(old):
     found = json.loads(old.start("verify", "--json").finish())
-    n_objects = sum(path.is_file() for path in (old.home / "blobs").rglob("*"))
+    n_objects = sum(path.is_file() for path in (old.home / "blobs").glob("*/**/*"))
     assert found == found | {"n_checked": n_objects, "findings": [], "orphans": []}
 
 
