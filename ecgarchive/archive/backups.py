@@ -1,10 +1,10 @@
 """A backup is a folder that any database and any store can be filled from; see docs/keeping.md."""
 
-import hashlib
 import json
 import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
+from importlib.metadata import version
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -12,7 +12,7 @@ from django.conf import settings
 from django.db import transaction
 from django.utils import timezone
 
-from ecgarchive.archive import audit, integrity, leases, tables
+from ecgarchive.archive import audit, integrity, leases, pairing, tables
 from ecgarchive.archive.errors import ConflictError, RequestError
 from ecgarchive.archive.files import sha256_of
 from ecgarchive.archive.models import Blob
@@ -61,8 +61,11 @@ def back_up(folder: Path) -> Contents:
         faulty += [] if is_sound else [key]
     n_rows = sum(1 for name in digests if name != _INDEX for _ in _lines(folder / name))
     contents = Contents(taken_at, n_rows, n_objects, n_bytes, faulty)
-    manifest = {"format": _FORMAT, "schema": schema, "files": digests, "contents": asdict(contents)}
+    manifest = {"format": _FORMAT, "version": version("ecgarchive"), "schema": schema}
+    manifest |= {"files": digests, "contents": asdict(contents)}
     write_pieces(folder / _MANIFEST, [json.dumps(manifest, indent=1).encode()])
+    for key in faulty:
+        integrity.check_key(key)  # so that the dashboard shows it, and no repeat is waved through
     audit.record_on_every_site(audit.Action.BACK_UP, taken_at=taken_at)
     return contents
 
@@ -73,7 +76,8 @@ def restore(folder: Path) -> Contents:
     _require_no_rows()
     for found in blob_store().list():
         is_partial = PurePosixPath(found.key).name.startswith(PARTIAL_PREFIX)
-        if not (is_partial or _object_path(folder, found.key).is_file()):
+        is_mark = found.key.startswith(pairing.PREFIX)
+        if not (is_partial or is_mark or _object_path(folder, found.key).is_file()):
             raise ConflictError(
                 f"The blob store is not empty: it has {found.key}, which this backup has not. "
                 "Restore into a new folder or bucket."
@@ -96,15 +100,15 @@ def _manifest(folder: Path) -> dict[str, Any]:
         manifest = json.loads((folder / _MANIFEST).read_bytes())
         is_ours = (manifest["format"], manifest["schema"]) == (_FORMAT, tables.schema())
         Contents(**manifest["contents"])
-        digests = dict(manifest["files"])
+        digests, made_by = dict(manifest["files"]), manifest["version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise RequestError(
             f"{folder} has no readable {_MANIFEST}, so it is no backup or was never finished."
         ) from error
     if not is_ours:
         raise ConflictError(
-            "The backup is from a version with another database schema. Restore it with that "
-            "version, and then upgrade."
+            f"The backup is from ecgarchive {made_by}, which has another database schema. Restore "
+            "it with that version, and then upgrade."
         )
     for name in (_INDEX, *map(_file_of, tables.kept_tables())):
         _require_sound(folder / name, digests.get(name))
@@ -138,22 +142,12 @@ def _copy_out(folder: Path, key: str, sha256: str) -> tuple[str, int, str | None
 
 def _copy_in(path: Path, key: str, sha256: str) -> None:
     _require_sound(path, sha256)
-    if (found := _stored_digest(key)) is None:
+    if (found := integrity.stored_digest(key)) is None:
         with path.open("rb") as content:
             blob_store().put(key, content)
-        found = _stored_digest(key)
+        found = integrity.stored_digest(key)
     if found != sha256:
         raise DamagedError(f"The store's {key} differs from the backup's; remove it and try again.")
-
-
-def _stored_digest(key: str) -> str | None:
-    digest = hashlib.sha256()
-    try:
-        for piece in integrity.store_pieces(key):
-            digest.update(piece)
-    except DamagedError:
-        return None
-    return digest.hexdigest()
 
 
 def _object_path(folder: Path, key: str) -> Path:

@@ -10,20 +10,29 @@ from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
+from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import QuerySet
 from django.utils import timezone
 
-from ecgarchive.archive import ageing, jobs, leases, outages, patient_models, reading, remote
+from ecgarchive.archive import (
+    ageing,
+    integrity,
+    jobs,
+    leases,
+    outages,
+    patient_models,
+    reading,
+    remote,
+)
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked, scratch_folder, sha256_of
-from ecgarchive.archive.models import Blob, Recording, Status, UploadedFile
+from ecgarchive.archive.models import Blob, Recording, UploadedFile
 from ecgarchive.archive.store import StoredObject, blob_store, pieces_of
 from ecgarchive.archive.text import storable
 from ecgarchive.container import Container, FetchModel, Plan, make_plan, verify
-from ecgarchive.errors import EcgArchiveError, VerificationError
+from ecgarchive.errors import DamagedError, EcgArchiveError, VerificationError
 from ecgarchive.formats import Opened, open_recording, original_files, pack
 from ecgarchive.service.logs import describe
 from ecgarchive.source import Source
@@ -69,7 +78,7 @@ def run(job_id: int) -> None:
             log.info("Recording %s is stored in %s bytes.", held.recording_id, blob.n_bytes)
             with _as_far_as_possible():
                 models.discard_unregistered()
-                drop_proven_uploads(UploadedFile.objects.filter(recording=held.recording_id))
+                drop_proven_uploads(held.recording_id)
             return
         if held.cut_off.is_set():
             outages.outwait(lambda: jobs.postpone(held, "The database was unavailable.", 0))
@@ -84,7 +93,7 @@ def _commit(
     held: jobs.Claim, recording: Recording, blob: Blob, models: patient_models.Attempt
 ) -> bool:
     if not models.still_fit(recording):
-        jobs.try_later(held, "An admin moved or merged recordings of its patient meanwhile.")
+        jobs.try_later(held, "An admin moved, merged or deleted recordings of its patient meanwhile.")
     is_stored = ageing.finish(held, recording, blob) if recording.blob else jobs.finish(held, blob)
     if is_stored:
         models.register(recording)
@@ -123,10 +132,11 @@ def _as_far_as_possible() -> Iterator[None]:
         log.warning("An object that is no longer needed stays for now (%s).", describe(error))
 
 
-def drop_proven_uploads(among: QuerySet[UploadedFile]) -> None:
+def drop_proven_uploads(of_recording: UUID | None = None) -> None:
     """The only place, short of an admin's deletion, where an accepted upload is removed."""
     # A backup can delay this for hours, in which a check may have found the blob damaged.
-    sound = among.filter(kept=True, recording__status=Status.STORED, recording__blob__fault="")
+    sound = integrity.proven_uploads()
+    sound = sound.filter(recording=of_recording) if of_recording else sound
     proven = list(sound.order_by("recording").values_list("recording", "key"))
     if not proven or leases.backup_is_running():
         return
@@ -185,8 +195,14 @@ def _fetch(recording: Recording, files: Sequence[UploadedFile], folder: Path) ->
     sources = {file.name: file.read for file in rebuilt}
     for file in files:
         pieces = sources.get(file.name, StoredObject(blob_store(), file.key, file.n_bytes).pieces)
-        with (folder / file.name).open("wb") as copy:
-            copy.writelines(checked(pieces(), file.sha256, f"The kept upload {file.key}"))
+        try:
+            with (folder / file.name).open("wb") as copy:
+                copy.writelines(checked(pieces(), file.sha256, f"The kept upload {file.key}"))
+        except (DamagedError, OSError):
+            # A bad sector under this one file would pass for an outage, which never ends.
+            if not recording.blob and (found := integrity.check(file)):
+                raise DamagedError(f"The kept upload {file.key}: {found.fault}") from None
+            raise
     return [folder / file.name for file in files]
 
 

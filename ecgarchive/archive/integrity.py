@@ -14,12 +14,12 @@ from typing import Any
 from uuid import UUID
 
 from django.conf import settings
-from django.db.models import Count, Max, Min, Q, QuerySet, Sum
+from django.db.models import Count, Exists, Max, Min, OuterRef, Q, QuerySet, Sum
 from django.utils import timezone
 
 from ecgarchive.archive import access
-from ecgarchive.archive.errors import ConflictError, NotFoundError
-from ecgarchive.archive.models import Blob, Orphan, Recording, Status, UploadedFile, User
+from ecgarchive.archive.errors import FaultyCopyError, NotFoundError
+from ecgarchive.archive.models import Blob, ModelUse, Orphan, Recording, Status, UploadedFile, User
 from ecgarchive.archive.store import StoredObject, StoreUnavailableError, blob_store
 from ecgarchive.container import Container
 from ecgarchive.container.records import Key, Kind
@@ -34,6 +34,14 @@ _ROUND_BYTES = 2**28
 _RECHECK_FAULTS_AFTER = timedelta(hours=1)
 _MAX_RANGES = 10
 _MAX_SHOWN = 200
+_KIND_NAMES = {kind.value: kind.name.lower() for kind in Kind}
+_IS_PROVEN = Q(recording__status=Status.STORED, recording__blob__fault="") & ~Exists(
+    ModelUse.objects.filter(recording=OuterRef("recording"), model__blob__fault__gt="")
+)
+
+
+class _UnreadableError(DamagedError):
+    """The store answers, but not for this object."""
 
 
 class Part(StrEnum):
@@ -66,8 +74,19 @@ class Report:
 
 
 def kept_uploads() -> QuerySet[UploadedFile]:
-    """Those that are the only copy. A stored recording's are on their way out."""
-    return UploadedFile.objects.filter(kept=True).exclude(recording__status=Status.STORED)
+    """Those that may be the only sound copy. The others are on their way out."""
+    return UploadedFile.objects.filter(~_IS_PROVEN, kept=True)
+
+
+def proven_uploads() -> QuerySet[UploadedFile]:
+    """Those of a stored recording in which no check has since found a fault."""
+    return UploadedFile.objects.filter(_IS_PROVEN, kept=True)
+
+
+def is_faulty(recording: Recording) -> bool:
+    """Whether its blob, or a model that the blob needs, was found missing or damaged."""
+    needed = Q(recording=recording) | Q(patient_models__recordings=recording)
+    return Blob.objects.exclude(fault="").filter(needed).exists()
 
 
 def check_all() -> Iterator[Finding | None]:
@@ -98,17 +117,31 @@ def check_recording(user: User | None, recording_id: UUID) -> list[Finding]:
     return [found for kept in _needed_by(recording_id) if (found := check(kept))]
 
 
-def refuse_if_faulty(recording_id: UUID) -> None:
+def check_key(key: str) -> None:
+    for rows in _all_rows():
+        for kept in rows.filter(key=key):
+            check(kept)
+
+
+def refuse_if_faulty(recording_id: UUID, in_full: bool = True) -> None:
     """Before telling a sender that we have its files: it may hold the only sound copy.
 
-    Only what an earlier check found faulty is read, since it may have been mended.
+    Unless `in_full`, an object that has its size and no known fault is taken for sound.
     """
-    if any(kept.fault and check(kept) for kept in _needed_by(recording_id)):
-        raise ConflictError(
+    needed = _needed_by(recording_id)
+    if any((in_full or kept.fault or not _has_its_size(kept)) and check(kept) for kept in needed):
+        raise FaultyCopyError(
             f"These files were sent before, but recording {recording_id} is now missing or damaged "
             "in the store. Keep them: an admin can mend it from a backup, or delete it so that "
             "they can be sent again."
         )
+
+
+def _has_its_size(kept: Kept) -> bool:
+    try:
+        return len(blob_store().read(kept.key, max(kept.n_bytes - 1, 0), 2)) == min(kept.n_bytes, 1)
+    except (DamagedError, OSError):
+        return False
 
 
 def _needed_by(recording_id: UUID) -> list[Kept]:
@@ -187,13 +220,10 @@ def _fault(kept: Kept) -> str:
         for piece in store_pieces(kept.key):
             digest.update(piece)
             n_bytes += len(piece)
+    except _UnreadableError as error:
+        return str(error)
     except DamagedError:
         return "It is missing."
-    except StoreUnavailableError:
-        raise
-    except OSError as error:
-        store.check()  # a store that is down says nothing of its objects
-        return f"It cannot be read: {error.strerror}."
     if n_bytes != kept.n_bytes:
         return f"It is damaged: it has {n_bytes:,} bytes, not {kept.n_bytes:,}."
     if digest.hexdigest() == kept.sha256:
@@ -204,13 +234,31 @@ def _fault(kept: Kept) -> str:
 
 
 def store_pieces(key: str) -> Iterator[bytes]:
-    """All that the store has under a key, whatever size it should be."""
+    """All that the store has under a key, whatever size it should be, or DamagedError."""
     store, offset, size = blob_store(), 0, 2**22
     while True:
-        yield (piece := store.read(key, offset, size))
+        try:
+            piece = store.read(key, offset, size)
+        except StoreUnavailableError:
+            raise
+        except OSError as error:
+            store.check()  # a store that is down says nothing of its objects
+            raise _UnreadableError(f"It cannot be read: {error.strerror}.") from None
+        yield piece
         if len(piece) < size:
             return
         offset += size
+
+
+def stored_digest(key: str) -> str | None:
+    """The SHA-256 of what the store has under a key, if it has it."""
+    digest = hashlib.sha256()
+    try:
+        for piece in store_pieces(key):
+            digest.update(piece)
+    except DamagedError:
+        return None
+    return digest.hexdigest()
 
 
 def _whereabouts(stored: StoredObject) -> str:
@@ -225,7 +273,7 @@ def _whereabouts(stored: StoredObject) -> str:
         places.append(f"{len(ranges) - _MAX_RANGES} later stretches")
     for key, series in container.series.items():
         if key.kind != Kind.SAMPLES and not all(_reads(series, n) for n in range(len(series))):
-            places.append(f"its {Kind(key.kind).name.lower()}")
+            places.append(f"its {_KIND_NAMES.get(key.kind, 'other data')}")
     return f"{', '.join(places)} cannot be read" if places else "its SHA-256 differs"
 
 

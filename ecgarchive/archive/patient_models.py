@@ -7,7 +7,6 @@ and no attempt can overwrite or remove what another relies on.
 
 import hashlib
 import io
-import logging
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,7 +14,7 @@ from uuid import UUID
 
 from django.db.models import Exists, Max, OuterRef, Prefetch, Q, QuerySet, Subquery
 
-from ecgarchive.archive import access
+from ecgarchive.archive import access, integrity
 from ecgarchive.archive.files import checked
 from ecgarchive.archive.models import Blob, ModelUse, Patient, PatientModel, Recording, User
 from ecgarchive.archive.store import StoredObject, blob_store
@@ -24,8 +23,6 @@ from ecgarchive.codecs import get_codec
 from ecgarchive.container import FetchModel, Plan, model_hash, model_slots, share_models
 from ecgarchive.errors import DamagedError
 from ecgarchive.source import Source
-
-log = logging.getLogger(__name__)
 
 _CACHED_MODELS = 1024
 
@@ -71,7 +68,8 @@ class Attempt:
         return plan
 
     def _keep(self, patient_id: UUID, sha256: str, model: bytes) -> None:
-        if known := _stored_for(patient_id, sha256):
+        known = _stored_for(patient_id, sha256)
+        if known and not integrity.check(known):
             self._blobs[sha256] = known
             return
         key = f"models/{patient_id.hex[:2]}/{patient_id.hex}/{sha256}-{self._name}"
@@ -187,16 +185,19 @@ def _latest(patient_id: UUID, slots: Collection[str]) -> dict[str, bytes]:
         try:
             found[row.slot] = _read(row.blob.key, row.blob.n_bytes, row.blob.sha256)
         except DamagedError:
-            log.error("Patient model %s is damaged; restore it from a backup.", row.blob.key)
+            integrity.check(row.blob)
     return found
 
 
 def _in_service(patient_id: UUID) -> QuerySet[PatientModel]:
-    return PatientModel.objects.filter(patient=patient_id, retired=False)
+    """A deleted recording's serve no new one, or they would outlast its erasure."""
+    own = PatientModel.objects.filter(patient=patient_id, retired=False)
+    return own.filter(trained_on__deleted_at=None)
 
 
 def _stored_for(patient_id: UUID, sha256: str) -> Blob | None:
-    return Blob.objects.filter(patient_models__in=_in_service(patient_id), sha256=sha256).first()
+    same = Blob.objects.filter(patient_models__in=_in_service(patient_id), sha256=sha256)
+    return same.filter(fault="").first()
 
 
 def _next_version(patient_id: UUID, slot: str) -> int:

@@ -11,7 +11,7 @@ from uuid import UUID
 from django.conf import settings
 
 from ecgarchive import comparison, derived
-from ecgarchive.archive import access, audit, patient_models, remote
+from ecgarchive.archive import access, audit, integrity, patient_models, remote
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.files import checked
 from ecgarchive.archive.identity import Identity
@@ -97,7 +97,10 @@ def originals(user: User, recording_id: UUID) -> list[Original]:
     """The uploaded files, rebuilt. One whose SHA-256 differs raises before its last piece."""
     recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
     _blob_of(recording)  # a lossless copy comes only with the blob
-    if not (blob := recording.exact_blob):
+    blob = recording.exact_blob
+    if not blob and integrity.is_faulty(recording):
+        blob = recording.lossless_copy  # which has outstayed its time for that very reason
+    if not blob:
         how = "aged into" if recording.aged_at else "uploaded for"
         raise ConflictError(
             f"The recording was {how} the lossy codec {recording.codec} and has no lossless copy, "

@@ -1,5 +1,6 @@
 """Finding missing, damaged and orphaned objects."""
 
+import errno
 import os
 import re
 import uuid
@@ -8,13 +9,13 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from ecgarchive.archive import backlog, integrity, jobs, leases, orphans
+from ecgarchive.archive import backlog, backups, integrity, jobs, leases, orphans
 from ecgarchive.archive.models import Blob
 from ecgarchive.archive.store import FolderStore, StoreUnavailableError
 from ecgarchive.archive.sweep import sweep
 from ecgarchive.archive.uploads import Upload
 from ecgarchive.synthetic import synthetic_ecg
-from tests.archive.keeping import flip, row, set_policy
+from tests.archive.keeping import days_pass, flip, row, set_policy, unzipped
 from tests.archive.test_patient_models import send  # noqa: F401
 from tests.hospital import refusal
 
@@ -125,6 +126,30 @@ def test_only_a_provably_spare_orphan_is_removed(hospital):
     assert hospital.get("integrity/", "admin").json()["n_orphans"] == 3
 
 
+def test_no_orphan_outlasts_an_erasure_or_an_upload_that_was_sent_again(hospital):
+    def plant(files, recording_id):
+        for index, content in enumerate(files):
+            (hospital.blobs / f"uploads/{recording_id.hex}-{index}").write_bytes(content)
+
+    def left():
+        for path in hospital.objects():
+            os.utime(path, (0, 0))
+        list(orphans.scan("uploads/", remove_spare=True))
+        return sorted(path.read_bytes() for path in hospital.objects("uploads"))
+
+    route, files = hospital.stored(), sorted(hospital.files.values())
+    recording_id = row(route).pk
+    plant(files, uuid.uuid4())
+    assert left() == []
+    partly_alike = [files[0], bytes(len(files[1]))]
+    plant(partly_alike, uuid.uuid4())
+    hospital.post(route + "delete/", "admin")
+    assert left() == sorted(partly_alike)
+    days_pass(hospital, 31)
+    plant([b"left behind"], recording_id)
+    assert left() == sorted(partly_alike)
+
+
 def test_a_half_written_file_and_a_part_of_no_upload_are_spare(hospital):
     for key in ("uploads/.partial-x", f"parts/{uuid.uuid4().hex}-1", "uploads/notes.txt"):
         (hospital.blobs / key).parent.mkdir(exist_ok=True)
@@ -135,11 +160,11 @@ def test_a_half_written_file_and_a_part_of_no_upload_are_spare(hospital):
 
 
 @pytest.mark.parametrize("send_it", ["accepted", "stored"])
-def test_a_sender_is_not_told_that_we_have_what_is_known_to_be_damaged(hospital, send_it):
+def test_a_sender_is_not_told_that_we_have_what_is_damaged(hospital, send_it):
     getattr(hospital, send_it)()
     flip(hospital.objects()[0])
-    assert findings()
     assert "Keep them" in refusal(hospital.upload(), 409)
+    assert hospital.get("integrity/", "admin").json()["n_faults"] == 1
     flip(hospital.objects()[0])
     assert hospital.upload().status_code == 200
 
@@ -156,16 +181,59 @@ def test_nor_is_an_import(hospital):
     flip(hospital.objects()[0])
     assert findings()
     assert results() == ["refused"]
+    flip(hospital.objects()[0])
+    assert results() == ["imported earlier"]
+    hospital.objects()[0].unlink()
+    assert results() == ["refused"]
 
 
-def test_an_upload_that_outlasts_a_backup_stays_while_its_blob_is_damaged(hospital):
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("kind", ["recordings", "models"])
+def test_an_upload_that_outlasts_a_backup_stays_while_it_may_be_needed(hospital, send, kind):  # noqa: F811
     with leases.backing_up():
-        hospital.stored()
-        flip(hospital.objects("recordings")[0])
+        send(1)
+        flip(hospital.objects(kind)[0])
         assert findings()
+    uploads = hospital.objects("uploads")
     sweep(hospital.nudge)
-    assert hospital.upload_is_kept()
-    flip(hospital.objects("recordings")[0])
+    assert hospital.objects("uploads") == uploads != []
+    backups.back_up(hospital.folder / "backup")
+    assert len(list(hospital.folder.glob("backup/objects/uploads/*"))) == len(uploads)
+    flip(hospital.objects(kind)[0])
     assert not findings()
     sweep(hospital.nudge)
     assert not hospital.objects("uploads")
+
+
+def test_an_expired_lossless_copy_serves_while_the_lossy_blob_is_lost(hospital, send):  # noqa: F811
+    set_policy(hospital, lossless_copy_days=1)
+    route = send(1)
+    sent = hospital.get(route + "original/").getvalue()
+    (hospital.blobs / row(route).blob.key).unlink()
+    days_pass(hospital, 9)
+    assert unzipped(hospital.get(route + "original/").getvalue()) == unzipped(sent)
+
+
+def test_a_damaged_model_is_not_taken_up_again(hospital, send):  # noqa: F811
+    send(1)
+    flip(hospital.objects("models")[0])
+    assert hospital.get(send(1, 2) + "segment/").status_code == 200
+    assert hospital.get("integrity/", "admin").json()["n_faults"] == 1
+
+
+@pytest.mark.django_db(transaction=True)
+def test_one_unreadable_file_stops_neither_its_job_nor_a_backup(hospital, monkeypatch):
+    route, read = hospital.accepted(), FolderStore.read
+    bad = row(route).files.first().key
+
+    def with_a_bad_sector(store, key, *span):
+        if key == bad:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(store, key, *span)
+
+    monkeypatch.setattr(FolderStore, "read", with_a_bad_sector)
+    assert backups.back_up(hospital.folder / "backup").faulty == [bad]
+    assert hospital.get("integrity/", "admin").json()["n_faults"] == 1
+    hospital.work()
+    assert hospital.status(route) == "failed"
+    assert hospital.post(route + "delete/", "admin").status_code == 200

@@ -174,7 +174,7 @@ def test_a_passing_fault_is_tried_again_later(hospital, monkeypatch):
 
 def test_the_sweep_drops_an_upload_that_its_worker_did_not(hospital, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(compression, "drop_proven_uploads", lambda among: None)
+        patch.setattr(compression, "drop_proven_uploads", lambda _: None)
         hospital.stored()
     assert hospital.upload_is_kept()
     sweep(hospital.nudge)

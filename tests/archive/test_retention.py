@@ -107,12 +107,21 @@ def test_a_model_learnt_from_an_erased_recording_is_retired(hospital, send):  # 
     assert (model["retired"], model["trained_on"]) == (True, str(row(pupil).pk))
 
 
+def test_a_deleted_recordings_models_serve_no_new_one(hospital, send):  # noqa: F811
+    route, learnt = send(1), hospital.objects("models")
+    hospital.post(route + "delete/", "admin")
+    later = send(1)
+    days_pass(hospital, 31)
+    assert not learnt[0].exists()
+    assert hospital.get(later + "segment/").status_code == 200
+
+
 def test_erasure_takes_no_model_from_under_a_running_job(hospital, send, monkeypatch):  # noqa: F811
     teacher, pupil, prove = send(1), send(1, wait=False), compression._prove
-    delete(hospital, teacher)
 
     def erase_first(*args):
         monkeypatch.setattr(compression, "_prove", prove)
+        delete(hospital, teacher)
         days_pass(hospital, 31)
         prove(*args)
 
