@@ -9,12 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pywt
-from numpy.typing import NDArray
 
 import ecgarchive
 from ecgarchive import Channel, Recording
-
-Floats = NDArray[np.float64]
+from ecgarchive.dsp.arrays import Floats
 
 TUNING_RECORDS = frozenset(
     {101, 106, 108, 109, 112, 114, 115, 116, 118, 119, 122, 124}

@@ -18,7 +18,8 @@ from benchmarks.common import Floats, headers, is_held_out, signals
 from ecgarchive import Recording
 from ecgarchive.codecs.beat import contexts, quantiser, templates
 from ecgarchive.codecs.beat.contexts import N_CLASSES, N_CLUES, N_GRADES, N_RUNGS, N_SIGN_CLUES
-from ecgarchive.codecs.beat.transform import Integers, band_edges
+from ecgarchive.codecs.beat.transform import band_edges
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.rangecoder import ONE, encoder
 from ecgarchive.source import Excerpt, load
 

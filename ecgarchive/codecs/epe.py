@@ -3,14 +3,12 @@
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
 from ecgarchive.codecs.options import Option, Options
 from ecgarchive.dsp import epe
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.rangecoder import Coder, decoder, encoder, finish
-
-Integers = NDArray[np.int64]
 
 WORST_BYTES = 128  # a sample, were it a block of its own at 32 bits
 

@@ -17,6 +17,7 @@ from ecgarchive.codecs.base import Chunk, Codec, Encoded, Setup, Stretch
 from ecgarchive.codecs.epe import WORST_BYTES
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import ewt
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.broken_line import broken_line, count_knots, knots_of
 from ecgarchive.dsp.distortion import MAX_SSE, Block, free_goal
 from ecgarchive.dsp.rangecoder import (
@@ -31,9 +32,6 @@ from ecgarchive.dsp.rangecoder import (
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN
 from ecgarchive.threads import map_threads
 from ecgarchive.wire import require
-
-Integers = NDArray[np.int64]
-Floats = NDArray[np.float64]
 
 _OVERSAMPLING = 4  # knots, as a multiple of the Nyquist rate of a mode's upper boundary
 _ERROR_DENSITY = 8  # a coder's error lies mostly in the lowest eighth or so of the spectrum

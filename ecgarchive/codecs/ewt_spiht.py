@@ -8,9 +8,10 @@ import numpy as np
 
 from ecgarchive.codecs.base import Chunk, Setup, Stretch
 from ecgarchive.codecs.epe import is_adaptive
-from ecgarchive.codecs.ewt import EwtCodec, Integers, KnotStream, Mode, as_samples, modes_option
+from ecgarchive.codecs.ewt import EwtCodec, KnotStream, Mode, as_samples, modes_option
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import spiht
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import Block
 from ecgarchive.dsp.rangecoder import Coder
 from ecgarchive.dsp.spiht_blocks import add_blocks, write_to_goal, write_within

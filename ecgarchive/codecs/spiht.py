@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import spiht, wander
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE
 from ecgarchive.dsp.rangecoder import decoder, encoder, finish
 from ecgarchive.dsp.spiht_blocks import add_blocks, write_to_goal, write_within
@@ -16,8 +17,6 @@ from ecgarchive.quality.goals import goals_for, strictest
 from ecgarchive.quality.metrics import Reference
 from ecgarchive.quality.targets import parse_target
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN
-
-Integers = NDArray[np.int64]
 
 _WORST_BYTES = 64  # a sample, were it a block of its own at 32 bits
 

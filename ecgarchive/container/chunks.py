@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Chunk, Codec, Setup
 from ecgarchive.container.correction import apply_correction
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import kernel
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, Gaps, gaps_of
 from ecgarchive.wire import Reader, Writer, require
-
-Integers = NDArray[np.int64]
 
 _HAS_GAPS, _HAS_CORRECTION, _HAS_SUM = 1, 2, 4
 _SUM_BYTES = 4

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Stretch
 from ecgarchive.dsp import spiht
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, Block, excess
 from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.rangecoder import (
@@ -26,8 +27,6 @@ from ecgarchive.dsp.rangecoder import (
     new_model,
 )
 from ecgarchive.dsp.sequences import SEQUENCE_CONTEXTS, code_sequence
-
-Integers = NDArray[np.int64]
 
 _LEAVE, _REFINE, _KEEP = range(3)
 _MODE = 0  # two contexts for each previous mode

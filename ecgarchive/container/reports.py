@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.container.header import Header
 from ecgarchive.container.track import Track
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.dsp.sequences import pack_sequences, unpack_sequences
 from ecgarchive.quality.meter import (
     BEAT_COUNT_COLUMNS,
@@ -15,7 +16,6 @@ from ecgarchive.quality.meter import (
     WHOLE_NUMBER_COLUMNS,
     Table,
 )
-from ecgarchive.quality.metrics import Floats
 from ecgarchive.quality.report import STEPS_PER_OCTAVE, LeadReport, QualityReport
 from ecgarchive.quality.targets import EXACT
 from ecgarchive.recording import Span

@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.beat_list import CLOSEST_BEATS, Beats, Integers, no_beats
+from ecgarchive.dsp.arrays import Integers, Singles
+from ecgarchive.dsp.beat_list import CLOSEST_BEATS, Beats, no_beats
 from ecgarchive.dsp.jit import estimator
 from ecgarchive.dsp.qrs import detect_beats
-
-Floats = NDArray[np.float32]
 
 _BEFORE_S, _AFTER_S = 0.07, 0.09
 _SEARCH_S = 0.03
@@ -57,7 +56,7 @@ def _clearest(leads: NDArray[np.integer], sampling_rate: float) -> int:
 
 @estimator
 def _sort(
-    signal: Floats,
+    signal: Singles,
     places: Integers,
     before: int,
     after: int,

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.rangecoder import (
     NUMBER_CONTEXTS,
@@ -17,8 +17,6 @@ from ecgarchive.dsp.rangecoder import (
     encoder,
 )
 from ecgarchive.wire import require
-
-Integers = NDArray[np.int64]
 
 MAX_CLASSES = 32
 CLOSEST_BEATS = 4  # samples

@@ -7,11 +7,9 @@ coefficients lie from the coarsest band to the finest.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.dsp.jit import kernel
-
-Floats = NDArray[np.float64]
 
 _ROOT_3 = math.sqrt(3)
 HAAR = np.array([0, 1, 1, 0]) / math.sqrt(2)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE, Block, excess
 from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.rangecoder import (
@@ -26,8 +26,6 @@ from ecgarchive.dsp.rangecoder import (
     new_model,
 )
 from ecgarchive.dsp.wavelet import N_BANDS, analyse_fixed, band_edges, synthesise_fixed
-
-Integers = NDArray[np.int64]
 
 _COEFFICIENT_BITS = 44  # 33-bit samples in fixed point, and the transform's gain
 _LARGEST_MEAN = 1 << 34

@@ -5,9 +5,8 @@ analyse also synthesise. A signal is mirrored at its ends, so that they do not w
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from ecgarchive.dsp.arrays import Floats
 
 _INSIDE = 0.99  # the bound on γ is strict
 

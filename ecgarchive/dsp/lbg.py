@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.dsp.jit import estimator
-
-Floats = NDArray[np.float64]
 
 _MOST_ROUNDS = 12
 

@@ -7,10 +7,10 @@ beats if they pass a threshold set between the recent beats' peaks and the recen
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Singles
 from ecgarchive.dsp.jit import inlined, kernel
 
 Places = NDArray[np.int64]
-Floats = NDArray[np.float32]
 
 _WORKING_RATE = 120.0  # Hz, roughly: the QRS band ends well below half of it
 _LOW_PASS_S = 0.025
@@ -44,7 +44,7 @@ def detect_beats(
 
 
 @kernel
-def _smoothed(signal: Floats, width: int) -> Floats:
+def _smoothed(signal: Singles, width: int) -> Singles:
     """A centred moving average that holds the ends."""
     n, behind = len(signal), width // 2
     result = np.empty(n, np.float32)
@@ -58,7 +58,7 @@ def _smoothed(signal: Floats, width: int) -> Floats:
 
 
 @kernel
-def _envelope(samples: NDArray[np.int32], stride: int, rate: float) -> tuple[Floats, Floats]:
+def _envelope(samples: NDArray[np.int32], stride: int, rate: float) -> tuple[Singles, Singles]:
     """The band-passed signal at the working rate, and the mean size of its slope."""
     n = len(samples) // stride
     coarse = np.empty(n, np.float32)
@@ -78,7 +78,7 @@ def _envelope(samples: NDArray[np.int32], stride: int, rate: float) -> tuple[Flo
 
 
 @kernel
-def _peaks(envelope: Floats, refractory: int) -> Places:
+def _peaks(envelope: Singles, refractory: int) -> Places:
     """Local maxima, less those that a taller one precedes or follows too closely."""
     found = np.empty(len(envelope) // refractory + 2, np.int64)
     count = 0
@@ -93,7 +93,7 @@ def _peaks(envelope: Floats, refractory: int) -> Places:
 
 
 @inlined
-def _remember(memory: Floats, value: float) -> float:
+def _remember(memory: Singles, value: float) -> float:
     """Push a value in, and give the median."""
     for i in range(_MEMORY - 1):
         memory[i] = memory[i + 1]
@@ -108,7 +108,7 @@ def _remember(memory: Floats, value: float) -> float:
 
 
 @inlined
-def _learn(levels: Floats, envelope: Floats, start: int, rate: float) -> float:
+def _learn(levels: Singles, envelope: Singles, start: int, rate: float) -> float:
     """Take the tallest value in each of the next few slow beats' lengths for a beat."""
     level, length = 0.0, int(1.5 * rate)
     n_stretches = max(1, min(_MEMORY, (len(envelope) - start) // length))
@@ -122,7 +122,7 @@ def _learn(levels: Floats, envelope: Floats, start: int, rate: float) -> float:
 
 
 @inlined
-def _shape(band: Floats, at: int, reach: int) -> tuple[float, float]:
+def _shape(band: Singles, at: int, reach: int) -> tuple[float, float]:
     """The steepest slope, and the height from trough to crest, around a peak."""
     slope = low = high = 0.0
     for i in range(max(at - reach, 1), min(at + reach + 1, len(band))):
@@ -132,7 +132,7 @@ def _shape(band: Floats, at: int, reach: int) -> tuple[float, float]:
 
 
 @kernel
-def _classify(peaks: Places, band: Floats, envelope: Floats, rate: float, floor: float) -> Places:
+def _classify(peaks: Places, band: Singles, envelope: Singles, rate: float, floor: float) -> Places:
     """The decision rules: an adaptive threshold, the test for a T wave, and the search back."""
     beats = np.empty(len(peaks), np.int64)
     memories = np.zeros((3, _MEMORY), np.float32)

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.dsp.jit import kernel
-
-Floats = NDArray[np.float64]
 
 _REACH = 8  # taps on either side
 _PHASES = 1024

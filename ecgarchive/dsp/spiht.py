@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import GOAL_SIZE, MAX_SSE, Block, Goal, band_excess, excess, share_of
 from ecgarchive.dsp.jit import inlined, kernel, wide
 from ecgarchive.dsp.rangecoder import (
@@ -35,8 +36,6 @@ from ecgarchive.dsp.wavelet import (
     band_edges,
     synthesise_fixed,
 )
-
-Integers = NDArray[np.int64]
 
 _LOWEST_PLANE = FRACTION_BITS - 3  # an eighth of a step; finer planes vanish in the rounding
 _HIGHEST_PLANE = 45

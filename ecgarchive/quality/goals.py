@@ -5,9 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, WWPRD_H, WWPRD_W, free_goal
 from ecgarchive.dsp.wavelet import N_BANDS
-from ecgarchive.quality.metrics import Floats, Reference
+from ecgarchive.quality.metrics import Reference
 from ecgarchive.quality.targets import WAVELET_BOUNDS, Target
 
 # A goal sits just inside its bound, so that the bound holds however its sums are rounded.

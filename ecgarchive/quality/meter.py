@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.quality.beats import BeatErrors, measure_beats
-from ecgarchive.quality.metrics import Errors, Floats, Sums, sample_metric
+from ecgarchive.quality.metrics import Errors, Sums, sample_metric
 from ecgarchive.quality.targets import WAVELET_BOUNDS
 from ecgarchive.recording import ChannelInfo
 

@@ -10,12 +10,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats
 from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.wavelet import N_BANDS, band_norms
 from ecgarchive.quality.targets import WAVELET_BOUNDS, Target
 from ecgarchive.recording import ChannelInfo, Samples
-
-Floats = NDArray[np.float64]
 
 HEURISTIC_WEIGHTS = np.array([6, 9, 7, 3, 1, 1]) / 27  # A5, D5 ... D1 (Alesanco and García)
 _EMPTY_BAND = 1e-10  # of the block's norm: below this a band holds only rounding noise

@@ -15,14 +15,13 @@ from ecgarchive.codecs.beat.templates import (
     coefficient_units,
     delayed,
 )
-from ecgarchive.codecs.beat.transform import FRACTION_BITS, Floats, Integers, analyse
+from ecgarchive.codecs.beat.transform import FRACTION_BITS, analyse
 from ecgarchive.codecs.beat.trellis import PRICE
+from ecgarchive.dsp.arrays import Floats, Integers, Singles
 from ecgarchive.dsp.beat_classes import spaced
 from ecgarchive.dsp.beat_list import Beats
 from ecgarchive.dsp.fractional import MARGIN, TAPS
 from ecgarchive.dsp.jit import estimator
-
-Narrow = NDArray[np.float32]
 
 _BEFORE_S = 0.32  # a template's reach, at most 0.45 of the usual interval
 _AFTER_S = 0.55  # at 75 beats a minute; it grows with the root of the interval, as the QT does
@@ -39,7 +38,7 @@ _LARGEST_SHAPE = 2.0**23
 class Fit:
     """`shapes` go by lead, class and sample, in ADC steps."""
 
-    def __init__(self, signals: Narrow, beats: Beats, sampling_rate: float) -> None:
+    def __init__(self, signals: Singles, beats: Beats, sampling_rate: float) -> None:
         self._signals, self.beats, self._rate = signals, beats, sampling_rate
         longest = 2**LENGTH_BITS - 1
         interval_s = (
@@ -53,14 +52,14 @@ class Fit:
         self.shapes = np.zeros(
             (len(signals), beats.classes.max(initial=-1) + 1, self.extent.length)
         )
-        self._rests: list[Narrow] | None = None
+        self._rests: list[Singles] | None = None
 
-    def rest(self, lead: int) -> Narrow:
+    def rest(self, lead: int) -> Singles:
         """A lead without its templates."""
         phases = delayed((self.shapes[lead : lead + 1] * 2**SHAPE_BITS).astype(np.int32))[0]
         return _without(self._signals[lead], phases, self.beats, self.extent.before)
 
-    def _left_over(self) -> list[Narrow]:
+    def _left_over(self) -> list[Singles]:
         """What the templates leave of each beat, by lead, less the wander."""
         if self._rests is None:
             self._rests = []
@@ -76,7 +75,7 @@ class Fit:
                 )
         return self._rests
 
-    def _resting_level(self, signal: Narrow) -> Floats:
+    def _resting_level(self, signal: Singles) -> Floats:
         """A line through the level just before each QRS, so that templates end near zero."""
         first, last = (round(s * self._rate) for s in _LEVEL_S)
         places = self.beats.quarters >> 2
@@ -132,7 +131,7 @@ class Fit:
 
 
 @estimator
-def _without(signal: Narrow, phases: NDArray[np.int32], beats: Beats, before: int) -> Narrow:
+def _without(signal: Singles, phases: NDArray[np.int32], beats: Beats, before: int) -> Singles:
     rest = signal.copy()
     for beat in range(len(beats.quarters)):
         origin = (beats.quarters[beat] >> 2) - before
@@ -144,7 +143,7 @@ def _without(signal: Narrow, phases: NDArray[np.int32], beats: Beats, before: in
 
 
 @estimator
-def _wander(signal: Narrow, width: int) -> Floats:
+def _wander(signal: Singles, width: int) -> Floats:
     """A triangular moving average at every knot, `width` knots wide at half height."""
     n_cells = -(-len(signal) // _KNOT_SAMPLES)
     means, smooth = np.empty(n_cells), np.empty(n_cells + 1)
@@ -169,7 +168,7 @@ def _wander(signal: Narrow, width: int) -> Floats:
 
 
 @estimator
-def _subtract_line(signal: Narrow, smooth: Floats) -> None:
+def _subtract_line(signal: Singles, smooth: Floats) -> None:
     for cell in range(-(-len(signal) // _KNOT_SAMPLES)):
         part = signal[_KNOT_SAMPLES * cell : _KNOT_SAMPLES * cell + _KNOT_SAMPLES]
         level, slope = (
@@ -181,7 +180,7 @@ def _subtract_line(signal: Narrow, smooth: Floats) -> None:
 
 
 @estimator
-def _cut_out(signal: Narrow, quarters: Integers, length: int) -> Narrow:
+def _cut_out(signal: Singles, quarters: Integers, length: int) -> Singles:
     """`length` samples from each place. The signal is zero beyond its ends."""
     pieces, around = (
         np.empty((len(quarters), length), np.float32),
@@ -206,7 +205,7 @@ def _cut_out(signal: Narrow, quarters: Integers, length: int) -> Narrow:
 
 
 @estimator
-def _means(pieces: Narrow, classes: Integers, n_classes: int) -> Floats:
+def _means(pieces: Singles, classes: Integers, n_classes: int) -> Floats:
     """Of each class, with a beat that strays far from the others counting for less."""
     means = np.zeros((n_classes, pieces.shape[1]))
     weights, distances = np.ones(len(pieces)), np.empty(len(pieces))
@@ -236,7 +235,7 @@ def _means(pieces: Narrow, classes: Integers, n_classes: int) -> Floats:
 
 
 @estimator
-def _features(pieces: Narrow, scales: Floats) -> Narrow:
+def _features(pieces: Singles, scales: Floats) -> Singles:
     """Each piece's coefficients in units, but for the finest band, which is mostly noise."""
     features = np.empty((len(pieces), (pieces.shape[1] + 1) // 2), np.float32)
     fixed = np.empty(pieces.shape[1], np.int64)

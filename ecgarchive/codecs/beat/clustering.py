@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.codecs.beat.transform import Floats, Integers
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.beat_list import MAX_CLASSES
 from ecgarchive.dsp.jit import estimator
 

@@ -17,14 +17,10 @@ from ecgarchive.codecs.beat.quantiser import add_dequantised
 from ecgarchive.codecs.beat.references import Reference
 from ecgarchive.codecs.beat.steering import Goals, Piece, Steering, add_rounded, cell_samples
 from ecgarchive.codecs.beat.templates import Layout, SideCoder, blank_steps, coefficient_units
-from ecgarchive.codecs.beat.transform import (
-    FRACTION_BITS,
-    Integers,
-    analyse,
-    synthesise,
-)
+from ecgarchive.codecs.beat.transform import FRACTION_BITS, analyse, synthesise
 from ecgarchive.codecs.beat.trellis import Trellis
 from ecgarchive.dsp import hum
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE
 from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.rangecoder import Coder, decoder, encoder, finish

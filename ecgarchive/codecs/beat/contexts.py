@@ -20,7 +20,8 @@ from ecgarchive.codecs.beat.quantiser import (
     unit_size,
     units_of,
 )
-from ecgarchive.codecs.beat.transform import Integers, band_edges
+from ecgarchive.codecs.beat.transform import band_edges
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import inlined, kernel, unsigned, wide
 from ecgarchive.dsp.rangecoder import (
     HALF,

@@ -6,14 +6,15 @@ import numpy as np
 
 from ecgarchive.codecs.base import Setup, Stretch
 from ecgarchive.codecs.beat import forecast
-from ecgarchive.codecs.beat.backfitting import Fit, Narrow
+from ecgarchive.codecs.beat.backfitting import Fit
 from ecgarchive.codecs.beat.steering import Goals
 from ecgarchive.codecs.beat.templates import (
     Extent,
 )
-from ecgarchive.codecs.beat.transform import FRACTION_BITS, Floats, Integers, analyse
+from ecgarchive.codecs.beat.transform import FRACTION_BITS, analyse
 from ecgarchive.codecs.beat.trellis import PRICE
 from ecgarchive.dsp import hum
+from ecgarchive.dsp.arrays import Floats, Integers, Singles
 from ecgarchive.dsp.beat_classes import find_beats
 from ecgarchive.dsp.beat_list import Beats, no_beats
 from ecgarchive.dsp.wavelet import N_BANDS
@@ -89,5 +90,5 @@ def _hum_group(sampling_rate: float) -> int:
     return int(np.clip(N_BANDS - np.ceil(np.log2(sampling_rate / 100)), 0, N_BANDS - 1))
 
 
-def _coefficients(signal: Narrow, chunks: list[slice]) -> list[Integers]:
+def _coefficients(signal: Singles, chunks: list[slice]) -> list[Integers]:
     return [analyse((signal[chunk] * 2**FRACTION_BITS).astype(np.int64)) for chunk in chunks]

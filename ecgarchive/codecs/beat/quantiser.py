@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgarchive.codecs.beat.transform import Integers, band_edges
+from ecgarchive.codecs.beat.transform import band_edges
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import inlined, kernel, unsigned
 from ecgarchive.dsp.wavelet import N_BANDS
 

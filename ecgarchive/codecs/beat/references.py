@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgarchive.codecs.beat.transform import Floats, Integers
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.jit import estimator, kernel
 from ecgarchive.dsp.least_squares import solve
 from ecgarchive.dsp.rangecoder import Coder, code_raw

@@ -19,8 +19,9 @@ from ecgarchive.codecs.beat.templates import (
     moved,
     shape_of,
 )
-from ecgarchive.codecs.beat.transform import FRACTION_BITS, Integers, analyse
+from ecgarchive.codecs.beat.transform import FRACTION_BITS, analyse
 from ecgarchive.codecs.beat.trellis import Trellis
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.beat_list import no_beats, read_beats, write_beats
 from ecgarchive.dsp.rangecoder import code_raw, decoder, encoder, finish
 

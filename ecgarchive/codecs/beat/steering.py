@@ -14,8 +14,9 @@ from ecgarchive.codecs.base import Stretch
 from ecgarchive.codecs.beat import forecast
 from ecgarchive.codecs.beat.contexts import Scene
 from ecgarchive.codecs.beat.quantiser import add_dequantised
-from ecgarchive.codecs.beat.transform import FRACTION_BITS, Floats, Integers, synthesise
+from ecgarchive.codecs.beat.transform import FRACTION_BITS, synthesise
 from ecgarchive.codecs.beat.trellis import NONE_SETTLED, Settled, Trellis, round_off
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, WWPRD_H, WWPRD_W, free_goal
 from ecgarchive.dsp.jit import estimator, kernel, wide
 from ecgarchive.dsp.wavelet import N_BANDS, band_norms

@@ -13,14 +13,13 @@ from ecgarchive.codecs.beat.contexts import Priors, Scene, code_units, new_learn
 from ecgarchive.codecs.beat.quantiser import LARGEST_STEP, Steps, add_dequantised
 from ecgarchive.codecs.beat.transform import (
     FRACTION_BITS,
-    Floats,
-    Integers,
     analyse,
     band_edges,
     band_norms,
     synthesise,
 )
 from ecgarchive.codecs.beat.trellis import Trellis, round_off
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.beat_list import MAX_CLASSES, Beats
 from ecgarchive.dsp.fractional import MARGIN, PHASES, read_between
 from ecgarchive.dsp.jit import kernel

@@ -7,13 +7,10 @@ says what a coefficient of 1 weighs. Synthesis is in integers, with FRACTION_BIT
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.jit import inlined, kernel
 from ecgarchive.dsp.wavelet import LIFTS, SCALE
-
-Integers = NDArray[np.int64]
-Floats = NDArray[np.float64]
 
 FRACTION_BITS = 8
 _SHIFT = 14

@@ -29,7 +29,8 @@ from ecgarchive.codecs.beat.quantiser import (
     unit_run,
     units_of,
 )
-from ecgarchive.codecs.beat.transform import FRACTION_BITS, Floats, Integers, band_edges, band_norms
+from ecgarchive.codecs.beat.transform import FRACTION_BITS, band_edges, band_norms
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.jit import inlined, kernel, unsigned, wide
 from ecgarchive.dsp.rangecoder import ONE, encoder
 

@@ -11,9 +11,10 @@ from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
 from ecgarchive.codecs.lossless import parameters, predictor, residuals
 from ecgarchive.codecs.lossless.fitting import fit
 from ecgarchive.codecs.lossless.lattice import PLAIN, code_lattice, find_lattice
-from ecgarchive.codecs.lossless.predictor import PAD, Geometry, Integers, Lead, Trace
+from ecgarchive.codecs.lossless.predictor import PAD, Geometry, Lead, Trace
 from ecgarchive.codecs.lossless.sums import Sum, code_sum, code_summed, find_sum
 from ecgarchive.dsp import hum
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.beat_classes import find_beats
 from ecgarchive.dsp.beat_list import MAX_CLASSES, Beats, no_beats, read_beats, write_beats
 from ecgarchive.dsp.jit import kernel

@@ -20,7 +20,6 @@ from ecgarchive.codecs.lossless.predictor import (
     TEMPLATE,
     WEIGHT_BITS,
     Geometry,
-    Integers,
     Lead,
     Narrow,
     Trace,
@@ -33,11 +32,10 @@ from ecgarchive.codecs.lossless.predictor import (
     run,
 )
 from ecgarchive.codecs.lossless.residuals import Stream, tables
+from ecgarchive.dsp.arrays import Integers, Singles
 from ecgarchive.dsp.beat_list import Beats
 from ecgarchive.dsp.jit import estimator, kernel, unsigned, wide
 from ecgarchive.dsp.least_squares import Matrix, add_products, factorise, solve
-
-Floats = NDArray[np.float32]
 
 _BATCH = 128  # rows gathered at a time, which then sit in the fastest cache
 _ROUGH_ROWS, _FINE_ROWS = 1500, 7000  # fitted for each set, in the first round and the second
@@ -93,7 +91,7 @@ def _lay_streams(lead: Lead, beats: Beats, geometry: Geometry, sets: NDArray[np.
 
 
 @estimator
-def _row_weights(errors: Narrow, sets: NDArray[np.uint8]) -> tuple[Floats, int]:
+def _row_weights(errors: Narrow, sets: NDArray[np.uint8]) -> tuple[Singles, int]:
     """One over the local variance, for each cell; and a loudness, by which `sets` are set."""
     n_cells = len(sets)
     weights, levels = np.empty(n_cells, np.float32), np.empty(n_cells, np.float32)
@@ -156,7 +154,7 @@ def _mix_products(earlier: Narrow, streams: Narrow) -> Matrix:
 
 
 def _fit_weights(
-    streams: Narrow, weights: Floats, sets: NDArray[np.uint8], n_rows: int
+    streams: Narrow, weights: Singles, sets: NDArray[np.uint8], n_rows: int
 ) -> tuple[Integers, Integers]:
     """Each set as quantised changes from the quiet one, and the bits that each set drops."""
     offsets = _ROWS * streams.shape[1] + PAD + _LAGS
@@ -174,7 +172,7 @@ def _fit_weights(
 
 
 @estimator
-def _products(flat: Narrow, offsets: Integers, cells: Integers, weights: Floats) -> Matrix:
+def _products(flat: Narrow, offsets: Integers, cells: Integers, weights: Singles) -> Matrix:
     n = len(offsets)
     columns, gram = np.zeros((n + n % 2, _BATCH), np.float32), np.zeros((n + n % 2, n + n % 2))
     for first in range(0, len(cells), _BATCH // CELL):
@@ -220,7 +218,7 @@ def _quantise(gram: Matrix, base: Matrix, n_samples: int, n_rows: int) -> tuple[
 
 
 @estimator
-def _fit_hints(hints: Floats) -> Integers:
+def _fit_hints(hints: Singles) -> Integers:
     """Weights, none negative, that give the error's size. The fit is relative, so in rounds."""
     weights = np.zeros(N_HINTS)
     weights[1] = weights[2] = 0.5

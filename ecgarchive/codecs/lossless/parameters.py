@@ -13,8 +13,8 @@ from ecgarchive.codecs.lossless.predictor import (
     N_WEIGHTS,
     QUIET,
     Filter,
-    Integers,
 )
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import kernel, wide
 from ecgarchive.dsp.rangecoder import NUMBER_CONTEXTS, Coder, Model, code_number, code_raw
 

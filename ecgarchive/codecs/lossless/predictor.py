@@ -18,12 +18,12 @@ from ecgarchive.codecs.lossless.residuals import (
     Tables,
     read_value,
 )
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.beat_list import MAX_CLASSES, Beats
 from ecgarchive.dsp.fractional import MARGIN, read_between
 from ecgarchive.dsp.jit import inlined, kernel, unsigned, wide
 from ecgarchive.dsp.lanes import dot_groups
 
-Integers = NDArray[np.int64]
 Narrow = NDArray[np.int32]
 
 PAD = 24  # zeros at both ends of a stream

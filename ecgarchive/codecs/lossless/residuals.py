@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ecgarchive.dsp.jit import inlined, kernel, unsigned, wide
 from ecgarchive.wire import Reader, Writer
 
-SCALE_BITS = 6  # an expected error is in 64ths of a step; a prediction is in sixteenths
+# An expected error is in 64ths of a step; a prediction is in sixteenths.
 _TABLED_SCALES = 512  # larger errors have their low bits stored raw
 LARGEST_SCALE = 1 << 24
 _PROBABILITY_BITS = 12

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import estimator, kernel
 from ecgarchive.dsp.rangecoder import NUMBER_CONTEXTS, Coder, code_raw, code_sint
-
-Integers = NDArray[np.int64]
 
 _BITS = 16
 _WEIGHT_BITS = _BITS + 6  # with its sign

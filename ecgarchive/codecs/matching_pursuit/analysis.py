@@ -7,12 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecgarchive.codecs.matching_pursuit.beats import Segment, predict
-from ecgarchive.codecs.matching_pursuit.dictionary import (
-    Dictionary,
-    Integers,
-    Products,
-    most_atoms,
-)
+from ecgarchive.codecs.matching_pursuit.dictionary import Dictionary, Products, most_atoms
 from ecgarchive.codecs.matching_pursuit.pursuit import FRACTION_BITS, pursue
 from ecgarchive.codecs.matching_pursuit.stream import (
     COARSEST_SCALE,
@@ -22,6 +17,7 @@ from ecgarchive.codecs.matching_pursuit.stream import (
     rounded,
     step_of,
 )
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, WWPRD_H, Block, excess
 from ecgarchive.dsp.jit import kernel
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecgarchive.codecs.matching_pursuit.dictionary import Integers
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import kernel
 from ecgarchive.dsp.qrs import detect_beats
 

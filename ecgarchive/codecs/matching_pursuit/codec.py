@@ -13,12 +13,12 @@ from ecgarchive.codecs.matching_pursuit.beats import Segment, cut_segments, find
 from ecgarchive.codecs.matching_pursuit.dictionary import (
     MAX_LEVELS,
     SPLINES,
-    Integers,
     build_dictionary,
     build_products,
 )
 from ecgarchive.codecs.matching_pursuit.stream import Stream, rounded
 from ecgarchive.codecs.options import Option
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE, Block, excess, free_goal
 from ecgarchive.dsp.rangecoder import code_raw, decoder, encoder, finish
 from ecgarchive.wire import require

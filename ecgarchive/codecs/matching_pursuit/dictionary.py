@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.jit import inlined
-
-Integers = NDArray[np.int64]
-Floats = NDArray[np.float64]
 
 MAX_LEVELS = 9
 ATOM_BITS = 15  # taps and atoms are in 32768ths

@@ -9,12 +9,11 @@ import numpy as np
 from ecgarchive.codecs.matching_pursuit.dictionary import (
     ATOM_BITS,
     Dictionary,
-    Floats,
-    Integers,
     Products,
     Row,
     row_in,
 )
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.jit import estimator, inlined, kernel
 
 FRACTION_BITS = 6

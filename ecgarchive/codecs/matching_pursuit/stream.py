@@ -8,15 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ecgarchive.codecs.matching_pursuit.beats import LONGEST_INTERVAL, Segment, predict
-from ecgarchive.codecs.matching_pursuit.dictionary import (
-    MAX_LEVELS,
-    Dictionary,
-    Integers,
-    most_atoms,
-    row_in,
-)
+from ecgarchive.codecs.matching_pursuit.dictionary import MAX_LEVELS, Dictionary, most_atoms, row_in
 from ecgarchive.codecs.matching_pursuit.preprocessing import spline_baseline
 from ecgarchive.codecs.matching_pursuit.pursuit import FRACTION_BITS, LARGEST_AMPLITUDE, add_atoms
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import inlined, kernel
 from ecgarchive.dsp.rangecoder import (
     HALF,

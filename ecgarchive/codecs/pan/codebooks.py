@@ -13,8 +13,9 @@ from ecgarchive.codecs.pan.leads import encoder_for
 from ecgarchive.codecs.pan.prediction import LARGEST, UNIT, quantise_alone
 from ecgarchive.codecs.pan.symbols import code_rows
 from ecgarchive.dsp import lbg, pan
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.daubechies import D4, analyse, synthesise
-from ecgarchive.dsp.pan import OCTAVE, Floats, Integers
+from ecgarchive.dsp.pan import OCTAVE
 from ecgarchive.dsp.rangecoder import decoder, finish
 from ecgarchive.wire import Reader, Writer
 

@@ -8,8 +8,9 @@ import numpy as np
 from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
 from ecgarchive.codecs.options import Option
 from ecgarchive.dsp import pan
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.distortion import MAX_PEAK, MAX_SSE, WWPRD_H, WWPRD_W
-from ecgarchive.dsp.pan import Beats, Floats, Integers
+from ecgarchive.dsp.pan import Beats
 from ecgarchive.dsp.qrs import detect_beats
 from ecgarchive.dsp.rangecoder import Coder, decoder, encoder, finish
 

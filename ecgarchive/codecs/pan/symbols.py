@@ -4,8 +4,8 @@ It takes the place of the papers' fixed-length fields, for values and for locati
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import inlined, kernel
 from ecgarchive.dsp.rangecoder import (
     NUMBER_CONTEXTS,
@@ -16,8 +16,6 @@ from ecgarchive.dsp.rangecoder import (
     code_uint,
     new_model,
 )
-
-Integers = NDArray[np.int64]
 
 LARGEST = 1 << 26
 _LEVELS = 14

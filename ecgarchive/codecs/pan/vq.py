@@ -11,8 +11,9 @@ from ecgarchive.codecs.options import Option, Options
 from ecgarchive.codecs.pan import codebooks
 from ecgarchive.codecs.pan.leads import BEAT_OPTIONS, Lead, PanCodec, length_of
 from ecgarchive.dsp import lbg, pan
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.daubechies import HAAR, analyse, synthesise
-from ecgarchive.dsp.pan import Beats, Floats, Integers
+from ecgarchive.dsp.pan import Beats
 from ecgarchive.dsp.rangecoder import Coder
 from ecgarchive.wire import require
 

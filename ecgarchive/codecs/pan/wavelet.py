@@ -14,8 +14,9 @@ from ecgarchive.codecs.pan.prediction import UNIT, Predictor
 from ecgarchive.codecs.pan.steering import Attempt, steer, usual_grade
 from ecgarchive.codecs.pan.symbols import code_rows
 from ecgarchive.dsp import pan
+from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.daubechies import D4, analyse, synthesise
-from ecgarchive.dsp.pan import OCTAVE, Beats, Floats, Integers
+from ecgarchive.dsp.pan import OCTAVE, Beats
 from ecgarchive.dsp.rangecoder import Coder
 
 _TRUNCATION_OPTIONS = (

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import inlined, kernel, wide
 
 Bytes = NDArray[np.uint8]
-Integers = NDArray[np.int64]
 
 MOST_TOKENS = 2**18
 MOST_TOKEN_BYTES = 6

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import inlined, kernel, wide
-from ecgarchive.formats.zipped.blocks import Bytes, Integers
+from ecgarchive.formats.zipped.blocks import Bytes
 
 WINDOW_BYTES = 2**15
 LONGEST_MATCH = 258

@@ -12,10 +12,11 @@ from typing import IO
 import numpy as np
 import zstandard
 
+from ecgarchive.dsp.arrays import Integers
 from ecgarchive.errors import DamagedError
 from ecgarchive.formats.base import Member, read_at
 from ecgarchive.formats.zipped import blocks, guessing
-from ecgarchive.formats.zipped.blocks import Header, Integers
+from ecgarchive.formats.zipped.blocks import Header
 from ecgarchive.formats.zipped.guessing import Effort
 
 _BLOCK = struct.Struct("<5H3I")  # effort, bits of header; bytes of content, tokens, those spelt out
