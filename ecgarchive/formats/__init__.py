@@ -5,6 +5,7 @@ from ecgarchive.formats.ecgz import pack
 from ecgarchive.formats.rebuilding.originals import (
     OriginalFile,
     has_originals,
+    kept_files,
     original_files,
     verify_originals,
 )
@@ -15,6 +16,7 @@ __all__ = [
     "Opened",
     "OriginalFile",
     "has_originals",
+    "kept_files",
     "open_recording",
     "original_files",
     "pack",

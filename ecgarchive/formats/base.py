@@ -32,8 +32,12 @@ class Region(Protocol):
 
 @dataclass(frozen=True)
 class Member:
-    """A file unpacked to `path` from the `n_bytes` at `offset` of a zip."""
+    """A file unpacked to `path` from the `n_bytes` at `offset` of a zip.
 
+    `name` is its place in the zip: its folders and its own name, joined by slashes.
+    """
+
+    name: str
     path: Path
     offset: int
     n_bytes: int

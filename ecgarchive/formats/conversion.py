@@ -33,7 +33,7 @@ def pack_file(
             )
         with Container(draft) as container:
             verify(container, opened.source, stages("Verifying"))
-            if plan.lossless and opened.files:
+            if opened.files:
                 verify_originals(container, opened)
     return written
 

@@ -1,5 +1,6 @@
 import hashlib
 import io
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,9 @@ import zstandard
 import ecgarchive
 from ecgarchive.container import Container, make_plan
 from ecgarchive.errors import FormatError, VerificationError
-from ecgarchive.formats import open_recording, original_files, pack, verify_originals
+from ecgarchive.formats import kept_files, open_recording, original_files, pack, verify_originals
+from ecgarchive.formats.conversion import pack_file
+from ecgarchive.formats.rebuilding import originals
 from ecgarchive.formats.rebuilding.originals import ATTACHMENT, attachment
 from ecgarchive.synthetic import synthetic_ecg
 
@@ -101,11 +104,63 @@ def test_a_lossy_blob_keeps_the_remainder_but_gives_no_originals(header):
             original_files(container)
 
 
+def contents(files):
+    return {file.name: b"".join(file.read()) for file in files}
+
+
+def test_a_lossy_blob_gives_back_the_files_that_hold_no_samples(header):
+    with packed(open_recording([header]), "spiht") as container:
+        paths = header, header.with_suffix(".atr")
+        assert contents(kept_files(container)) == {path.name: path.read_bytes() for path in paths}
+    assert kept_files(Container(ecgarchive.compress(synthetic_ecg(1), "spiht"))) == []
+
+
+def test_a_lossy_blob_tells_namesakes_in_zips_apart(header, tmp_path):
+    held = {
+        "one.zip": {"r.hea": header.read_bytes(), "a/note.txt": b"A", "./b\\note.txt": b"B"},
+        "two.zip": {"a/note.txt": b"C"},
+    }
+    for name, members in held.items():
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            for member, content in members.items():
+                archive.writestr(member, content)
+            if name == "one.zip":
+                archive.write(header.with_suffix(".dat"), "r.dat")
+    with open_recording([tmp_path / name for name in held]) as opened:
+        container = packed(opened, "spiht")
+        verify_originals(container, opened)
+    assert contents(kept_files(container)) == {
+        "one.zip/r.hea": header.read_bytes(),
+        "one.zip/a/note.txt": b"A",
+        "one.zip/b/note.txt": b"B",
+        "two.zip/a/note.txt": b"C",
+    }
+
+
+@pytest.mark.parametrize("name", ["r.hea", "r.dat", "r.atr"])
+def test_a_lossy_file_is_not_made_if_a_remainder_was_stored_wrongly(header, monkeypatch, name):
+    stored = originals._Part.stored
+
+    def spoiled(part, source):
+        content = bytearray(b"".join(stored(part, source)))
+        content[0] ^= part.path.name == name
+        yield bytes(content)
+
+    monkeypatch.setattr(originals._Part, "stored", spoiled)
+    opened, path = open_recording([header]), header.with_suffix(".ecgz")
+    plan = make_plan(opened.source, "spiht")
+    with pytest.raises(VerificationError, match=f"{name} does not come back with the SHA-256"):
+        pack_file(opened, path, plan, keep_report=False, stages=lambda _: None)
+    assert not path.exists()
+
+
 def test_a_lossy_blob_holds_no_copy_of_samples_that_cannot_be_rebuilt(header):
     blob = header.with_name("in.ecgz")
     ecgarchive.write(ecgarchive.read(header), blob)
     with open_recording([blob]) as opened:
         assert sum(map(len, attachment(opened, lossless=False))) < 150
+        verify_originals(lossy := packed(opened, "spiht"), opened)
+        assert kept_files(lossy) == []
         assert_comes_back(opened, blob.stat().st_size + 150)
 
 

@@ -129,7 +129,9 @@ def recipe_for(folder, deflated, content):
     (folder / "0").mkdir(exist_ok=True)
     (folder / "0/member").write_bytes(content)
     (folder / "zip").write_bytes(deflated)
-    recipe = write_recipe(folder / "zip", Member(folder / "0/member", 0, len(deflated), True))
+    recipe = write_recipe(
+        folder / "zip", Member("member", folder / "0/member", 0, len(deflated), True)
+    )
     return recipe and recipe.read_bytes()
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import zstandard
 
@@ -46,7 +46,10 @@ _FIRST_PIECE_LEVEL, _LATER_PIECE_LEVEL = 17, 9  # the first is all that a short 
 
 @dataclass(frozen=True)
 class OriginalFile:
-    """An uploaded file. `sha256` is in hexadecimal."""
+    """An uploaded file. `sha256` is in hexadecimal.
+
+    `name` is a plain file name, except for a zip's member in a lossy blob: "r.zip/folder/name".
+    """
 
     name: str
     size: int
@@ -100,9 +103,10 @@ def _plain_stream(opened: Opened, lossless: bool) -> Iterator[bytes]:
         raise FormatError("Two of the files have the same name; rename one.")
     entries: list[list[Any]] = []
     digests, parts = [], []
-    for path in opened.files if lossless else _unzipped(opened):
+    for path in opened.files:
         if not is_plain_name(path.name):
             raise FormatError(f"The file name {path.name!r} could not be restored; rename it.")
+    for name, path in _named(opened, lossless):
         with path.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").digest())
         described: list[Any] = [None]
@@ -112,17 +116,20 @@ def _plain_stream(opened: Opened, lossless: bool) -> Iterator[bytes]:
         elif lossless or path not in opened.sample_files:
             parts.append(_whole(path, opened))
             described = parts[-1].described()[1:2]
-        entries.append([path.name, path.stat().st_size, *described])
+        entries.append([name, path.stat().st_size, *described])
     manifest = json.dumps(entries, separators=(",", ":")).encode()
     yield _LENGTH.pack(len(manifest)) + manifest + b"".join(digests)
     for part in parts:
         yield from part.stored(opened.source)
 
 
-def _unzipped(opened: Opened) -> Iterator[Path]:
-    """A lossy blob gives no zip back, so it keeps only what the zip holds."""
+def _named(opened: Opened, lossless: bool) -> Iterator[tuple[str, Path]]:
+    """What a blob lists. A lossy one gives no zip back, so it keeps only what the zip holds."""
     for path in opened.files:
-        yield from [member.path for member in opened.members.get(path, ())] or [path]
+        if lossless or path not in opened.members:
+            yield path.name, path
+        else:
+            yield from ((f"{path.name}/{each.name}", each.path) for each in opened.members[path])
 
 
 def _whole(path: Path, opened: Opened) -> _Part:
@@ -170,31 +177,59 @@ def original_files(container: "Container") -> list[OriginalFile]:
             "This recording was stored without its original files (it was made from chosen leads "
             "or from samples in memory); export its samples instead."
         )
+    return kept_files(container)
+
+
+def kept_files(container: "Container") -> list[OriginalFile]:
+    """The uploaded files that any blob gives back whole. Read them while the container is open.
+
+    Those of a lossy blob are the files that hold no samples: headers, annotation files and the
+    like. A blob that was not made from files has none.
+    """
+    return [entry.file for entry in _entries(container) if entry.is_whole]
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """A listed file. One that a lossy blob leaves out has no `parts`.
+
+    Unless it `is_whole`, its parts restore it only from the samples that were uploaded.
+    """
+
+    file: OriginalFile
+    parts: Sequence["_StoredPart"]
+    is_whole: bool
+
+
+def _entries(container: "Container", samples: Source | None = None) -> list[_Entry]:
+    """`samples` stand in for the container's own in the files that are not whole."""
+    if ATTACHMENT not in container.attachment_names:
+        return []
     stored = StoredStream(container.attachment(ATTACHMENT))
-    files = []
+    found = []
     try:
         (n_bytes,) = _LENGTH.unpack(stored.read(0, _LENGTH.size))
         entries = json.loads(stored.read(_LENGTH.size, n_bytes))
         digests_at = _LENGTH.size + n_bytes
         at = digests_at + _DIGEST_BYTES * len(entries)
         for index, (name, size, described, *zipped) in enumerate(entries):
-            if not is_plain_name(name) or size < 0:
+            steps = [name] if container.lossless else name.split("/")
+            if not all(map(is_plain_name, steps)) or size < 0:
                 raise ValueError(name)
             parts = []
-            for n_bytes, listed, n_recipe_bytes in zipped[0] if zipped else [(size, described, 0)]:
-                if min(n_bytes, n_recipe_bytes) < 0:
-                    raise ValueError(name)
-                regions = [REGION_KINDS[kind](*fields) for kind, *fields in listed]
-                if not all(region.fits(n_bytes) for region in regions):
-                    raise ValueError(name)
-                parts.append(_StoredPart(at, n_recipe_bytes, n_bytes, regions))
-                at += n_recipe_bytes + n_bytes
+            if container.lossless or described is not None:
+                for fields in zipped[0] if zipped else [(size, described, 0)]:
+                    parts.append(part := _StoredPart.parse(at, *fields))
+                    at += part.n_recipe_bytes + part.n_bytes
+            has_samples = any(region.holds_samples for part in parts for region in part.regions)
+            is_whole = container.lossless or (bool(parts) and not has_samples)
+            source = container if is_whole or samples is None else samples
             digest = stored.read(digests_at + _DIGEST_BYTES * index, _DIGEST_BYTES)
-            pieces = partial(_restored, stored, parts, container)
-            files.append(OriginalFile(name, size, digest.hex(), pieces))
+            file = OriginalFile(name, size, digest.hex(), partial(_restored, stored, parts, source))
+            found.append(_Entry(file, parts, is_whole))
     except _MALFORMED as error:
         raise _damaged_list() from error
-    return files
+    return found
 
 
 def _damaged_list() -> DamagedError:
@@ -212,6 +247,15 @@ class _StoredPart:
     n_recipe_bytes: int
     n_bytes: int
     regions: Sequence[Region]
+
+    @classmethod
+    def parse(cls, at: int, n_bytes: int, listed: Sequence[Any], n_recipe_bytes: int) -> Self:
+        if min(n_bytes, n_recipe_bytes) < 0:
+            raise ValueError("a negative size")
+        regions = [REGION_KINDS[kind](*fields) for kind, *fields in listed]
+        if not all(region.fits(n_bytes) for region in regions):
+            raise ValueError("a region outside its file")
+        return cls(at, n_recipe_bytes, n_bytes, regions)
 
 
 def _restored(
@@ -231,11 +275,19 @@ def _restored(
 
 
 def verify_originals(container: "Container", opened: Opened) -> None:
-    """Rebuild every file from the blob, and check it against the one on disk."""
-    files = original_files(container)
-    if [file.name for file in files] != [path.name for path in opened.files]:
+    """Rebuild all that the blob keeps of the files, and check it against those on disk.
+
+    For a lossy blob that is its `kept_files`, and also what surrounds the samples in other files.
+    """
+    entries, given = _entries(container, opened.source), list(_named(opened, container.lossless))
+    if not entries or [entry.file.name for entry in entries] != [name for name, _ in given]:
         raise VerificationError("The blob does not list the files that were given; keep them.")
-    for file, path in zip(files, opened.files, strict=True):
-        with path.open("rb") as disk:
-            if any(disk.read(len(piece)) != piece for piece in file.read()) or disk.read(1):
-                raise VerificationError(f"{file.name} does not come back byte for byte; keep it.")
+    for entry, (name, path) in zip(entries, given, strict=True):
+        may_be_left_out = not container.lossless and path in opened.sample_files
+        if (entry.parts or not may_be_left_out) and not _is_same(entry.file, path):
+            raise VerificationError(f"{name} does not come back byte for byte; keep it.")
+
+
+def _is_same(file: OriginalFile, path: Path) -> bool:
+    with path.open("rb") as disk:
+        return all(disk.read(len(piece)) == piece for piece in file.read()) and not disk.read(1)

@@ -110,7 +110,7 @@ def _place(entries: Sequence[zipfile.ZipInfo], path: Path, folder: Path) -> list
         deflated = entry.compress_type == zipfile.ZIP_DEFLATED
         if not deflated and entry.compress_size != entry.file_size:
             raise zipfile.BadZipFile("two sizes")
-        members.append(Member(copy, offset, entry.compress_size, deflated))
+        members.append(Member("/".join(steps), copy, offset, entry.compress_size, deflated))
     if len({member.path for member in members}) < len(members):
         raise FormatError(f"{path.name} holds two files of the same name; zip it again.")
     overlap = any(one.stop > next_one.offset for one, next_one in pairwise(members))
