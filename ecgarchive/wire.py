@@ -3,7 +3,7 @@
 import struct
 from typing import Self
 
-from ecgarchive.errors import DamagedError
+from ecgarchive.errors import DamagedError, FormatError
 
 _FLOAT_FOLLOWS = 1
 _LARGEST_WHOLE = 2**53
@@ -99,6 +99,14 @@ class Reader:
 
 def damaged(cause: str) -> DamagedError:
     return DamagedError(f"The .ecgz data is damaged: {cause}. Restore it from a backup.")
+
+
+def newer(unknown: str) -> FormatError:
+    """For something that this version does not know, in bytes that passed their checksum."""
+    return FormatError(
+        f"This .ecgz has {unknown}, so it was made by a newer ecgarchive (or is damaged); "
+        "upgrade ecgarchive to read it."
+    )
 
 
 def require(condition: object, cause: str) -> None:

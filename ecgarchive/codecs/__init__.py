@@ -5,7 +5,8 @@ from functools import cache
 from importlib import import_module
 
 from ecgarchive.codecs.base import Codec
-from ecgarchive.errors import CodecError, FormatError
+from ecgarchive.errors import CodecError
+from ecgarchive.wire import newer
 
 # Name: the id stored in blobs, and the class. A codec's module loads only when it is used.
 _REGISTRY = {
@@ -46,7 +47,7 @@ def codec_stored_as(number: int) -> Codec:
     for name, (known, _) in _REGISTRY.items():
         if known == number:
             return _load(name)
-    raise FormatError(f"This .ecgz uses codec number {number}; upgrade ecgarchive to read it.")
+    raise newer(f"the unknown codec number {number}")
 
 
 @cache

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ecgarchive.errors import CodecError
-from ecgarchive.wire import Reader, Writer, require
+from ecgarchive.wire import Reader, Writer, newer
 
 Options = Mapping[str, Any]
 
@@ -16,6 +16,7 @@ class Option:
     """One of `choices` if there are any; otherwise a number of the default's type, within limits.
 
     Blobs store values by position and choices by index, so both lists may only grow at the end.
+    Adding an option takes more than a line here: see "Extending the format" in docs/format.md.
     """
 
     name: str
@@ -56,11 +57,9 @@ class Option:
 
     def read(self, fields: Reader) -> int | float | str:
         number = fields.number()
-        if self.choices:
-            require(number in range(len(self.choices)), f"the option {self.name} is unknown")
-            return self.choices[int(number)]
-        require(self._allows(number), f"the option {self.name} is out of range")
-        return type(self.default)(number)
+        if not (number in range(len(self.choices)) if self.choices else self._allows(number)):
+            raise newer(f"an unknown value of the option {self.name}")
+        return self.choices[int(number)] if self.choices else type(self.default)(number)
 
 
 def parse_options(codec: str, known: Sequence[Option], given: Options | None) -> Options:

@@ -13,7 +13,7 @@ from ecgarchive.container.deflate import pack_json, unpack_json
 from ecgarchive.dsp.sequences import pack_sequences, unpack_sequences
 from ecgarchive.errors import RecordingError
 from ecgarchive.recording import Annotation
-from ecgarchive.wire import Reader, Writer, require
+from ecgarchive.wire import Reader, Writer, newer, require
 
 PAGE_S = 3600
 _MOST_ON_A_PAGE = 2**20
@@ -121,6 +121,8 @@ def _unpack_page(fields: Reader, start_s: float, stop_s: float) -> Iterator[Anno
     count = fields.uint(_MOST_ON_A_PAGE)
     kinds = unpack_json(fields.blob())
     require(isinstance(kinds, list) and all(map(_is_kind, kinds)), "an annotation is malformed")
+    if any(len(kind) > len(_FIELDS) for kind in kinds):
+        raise newer("an unknown field in an annotation")
     (signed,) = unpack_sequences(fields.blob(), [count])
     ranks = np.where(signed < 0, -2 * signed - 1, 2 * signed)
     onsets = _unpack_onsets(fields, count)

@@ -8,10 +8,10 @@ from typing import Any
 
 from ecgarchive.codecs import codec_stored_as, stored_id
 from ecgarchive.container.track import MAX_LEADS, Track
-from ecgarchive.errors import FormatError, RecordingError, TargetError
+from ecgarchive.errors import RecordingError, TargetError
 from ecgarchive.quality.targets import Target, parse_target
 from ecgarchive.recording import MAX_CHANNELS, ChannelInfo
-from ecgarchive.wire import Reader, Writer, damaged, require
+from ecgarchive.wire import Reader, Writer, damaged, newer, require
 
 # A channel lists only the fields in which it differs from the one before it, or from these.
 _FIRST: dict[str, Any] = {
@@ -67,7 +67,9 @@ class Header:
 
     def __bytes__(self) -> bytes:
         out = Writer().text(str(self.target))
-        out.text(self.start_time.isoformat() if self.start_time else "").uint(len(self.channels))
+        # Not a subclass's own isoformat, which may write nanoseconds.
+        out.text(datetime.isoformat(self.start_time) if self.start_time else "")
+        out.uint(len(self.channels))
         previous = _FIRST
         for channel, n_samples in zip(self.channels, self.lengths, strict=True):
             fields: dict[str, Any] = {name: getattr(channel, name, n_samples) for name in _FIRST}
@@ -98,19 +100,24 @@ def parse_header(data: bytes) -> Header:
         target = parse_target(fields.text())
         start_time = datetime.fromisoformat(text) if (text := fields.text()) else None
         channels, lengths = _read_channels(fields)
-    except (RecordingError, TargetError, ValueError, OverflowError) as error:
+    except TargetError as error:
+        raise newer("an unknown target") from error
+    except (RecordingError, ValueError, OverflowError) as error:
         raise damaged("the header holds an impossible value") from error
     tracks = tuple(_read_track(fields, channels, lengths) for _ in range(fields.uint(MAX_CHANNELS)))
     coded = sorted(channel for track in tracks for channel in track.channels)
     require(channels and coded == list(range(len(channels))), "a channel is not in one track")
-    require(not fields.remaining, "the header has bytes left over")
+    if fields.remaining:
+        raise newer("unknown fields in its header")
     return Header(target, start_time, tuple(channels), tuple(lengths), tracks)
 
 
 def _read_channels(fields: Reader) -> tuple[list[ChannelInfo], list[int]]:
     channels, lengths, values = [], [], dict(_FIRST)
     for _ in range(fields.uint(MAX_CHANNELS)):
-        changed = fields.uint(2 ** len(_FIRST) - 1)
+        changed = fields.uint()
+        if changed >> len(_FIRST):
+            raise newer("an unknown field in a channel")
         for bit, name in enumerate(_FIRST):
             if changed >> bit & 1:
                 values[name] = fields.text() if isinstance(_FIRST[name], str) else fields.number()
@@ -128,11 +135,9 @@ def _read_track(fields: Reader, channels: Sequence[ChannelInfo], lengths: Sequen
     codec = codec_stored_as(fields.uint())
     n_options = fields.uint()
     if n_options > len(codec.options):
-        raise FormatError(f"This .ecgz uses a newer {codec.name}; upgrade ecgarchive to read it.")
-    options = {
-        option.name: option.read(fields) if index < n_options else option.default
-        for index, option in enumerate(codec.options)
-    }
+        raise newer(f"an unknown option of {codec.name}")
+    require(n_options == len(codec.options), f"options of {codec.name} are missing")
+    options = {option.name: option.read(fields) for option in codec.options}
     own = tuple(fields.uint(len(channels) - 1) for _ in range(fields.uint(MAX_LEADS)))
     shapes = {(channels[index].sampling_rate, lengths[index]) for index in own}
     require(len(shapes) == 1, "a track's channels differ in rate or length")

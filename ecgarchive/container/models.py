@@ -11,7 +11,7 @@ from ecgarchive.container.windows import Upload, encode_window
 from ecgarchive.errors import FormatError
 from ecgarchive.quality.targets import Target, parse_target
 from ecgarchive.source import Source
-from ecgarchive.wire import Reader, Writer, require
+from ecgarchive.wire import Reader, Writer, newer, require
 
 FetchModel = Callable[[str], bytes]
 """Gives a model from how its SHA-256 begins, in hexadecimal."""
@@ -101,7 +101,9 @@ def pack_model(model: bytes, is_shared: bool) -> bytes:
 def referenced_hash(record: bytes) -> str | None:
     """How the hash of a record's model begins, or None if it holds the model itself."""
     fields = Reader(record)
-    return fields.raw(_DIGEST_BYTES).hex() if fields.uint(_REFERENCE) else None
+    if (form := fields.uint()) not in (_EMBEDDED, _REFERENCE):
+        raise newer("a patient model in an unknown form")
+    return fields.raw(_DIGEST_BYTES).hex() if form == _REFERENCE else None
 
 
 def unpack_model(record: bytes, fetch: FetchModel | None) -> bytes:

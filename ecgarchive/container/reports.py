@@ -23,7 +23,6 @@ from ecgarchive.wire import Reader, Writer, require
 
 _OCTAVES = 48  # figures are kept from 2**-48 to 2**48
 _ZERO, _UNKNOWN, _INFINITE = 0, -1, 2 * _OCTAVES * STEPS_PER_OCTAVE + 2
-_MOST_COLUMNS = 64
 
 
 def _to_codes(name: str, values: Floats) -> NDArray[np.int64]:
@@ -55,7 +54,7 @@ def pack_totals(tables: Sequence[Table], correction_bytes: int) -> bytes:
 
 def _unpack_tables(fields: Reader, names: Sequence[str], n_leads: int, n_rows: int) -> Table:
     """Columns by lead and row. Those that an earlier version did not store are unknown."""
-    n_stored = min(fields.uint(_MOST_COLUMNS), len(names))
+    n_stored = min(fields.uint(), len(names))
     stored = unpack_sequences(fields.rest(), [n_leads * n_rows] * n_stored)
     table = {name: np.full((n_leads, n_rows), np.nan) for name in names}
     for name, differences in zip(names, stored, strict=False):
