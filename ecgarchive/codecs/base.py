@@ -131,6 +131,14 @@ class Codec(ABC):
     trains = False
     needs_model = True  # else a file that shares no model is coded without one, given as empty
 
+    def decodes_in_integers(self, options: Options) -> bool:
+        """Whether every decoder must give the very same samples, so that chunks carry their check.
+
+        Otherwise one on another machine may round a sample the other way. Stored files depend on
+        the answer, so it never changes.
+        """
+        return False
+
     def default_block_samples(self, sampling_rate: float) -> int:
         return max(1, round(DEFAULT_BLOCK_S * sampling_rate))
 

@@ -50,6 +50,9 @@ class Epe(ChunkCodec):
     default_target = "prdn=9"
     options = OPTIONS
 
+    def decodes_in_integers(self, options: Options) -> bool:
+        return True
+
     def encode_chunk(self, chunk: Stretch, setup: Setup) -> bytes:
         coder = encoder(WORST_BYTES * chunk.samples.size + 1024)
         write_blocks(coder, chunk, np.zeros(chunk.samples.shape, np.int64), setup.options)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Chunk, Codec, Encoded, Setup, Stretch
 from ecgarchive.codecs.epe import WORST_BYTES
-from ecgarchive.codecs.options import Option
+from ecgarchive.codecs.options import Option, Options
 from ecgarchive.dsp import ewt
 from ecgarchive.dsp.arrays import Floats, Integers
 from ecgarchive.dsp.broken_line import broken_line, count_knots, knots_of
@@ -76,6 +76,9 @@ def lower_modes(samples: NDArray[np.int32], boundaries: Floats) -> list[Mode]:
 
 class EwtCodec(Codec):
     default_target = "prdn=9"
+
+    def decodes_in_integers(self, options: Options) -> bool:
+        return True
 
     @abstractmethod
     def encode_bare(self, chunk: Stretch, modes: Sequence[Sequence[Mode]], setup: Setup) -> bytes:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Chunk, ChunkCodec, Setup, Stretch
-from ecgarchive.codecs.options import Option
+from ecgarchive.codecs.options import Option, Options
 from ecgarchive.dsp import spiht, wander
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE
@@ -42,6 +42,9 @@ class Spiht(ChunkCodec):
             choices=("arithmetic", "plain"),
         ),
     )
+
+    def decodes_in_integers(self, options: Options) -> bool:
+        return True
 
     def default_block_samples(self, sampling_rate: float) -> int:
         """Section 5: twice the power of two just above the sampling rate."""

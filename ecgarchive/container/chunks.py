@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from ecgarchive.codecs.base import Chunk, Codec, Setup
 from ecgarchive.container.correction import apply_correction
+from ecgarchive.container.sample_check import CHECK_BYTES, check_of
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import kernel
+from ecgarchive.errors import DamagedError
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, Gaps, gaps_of
-from ecgarchive.wire import Reader, Writer, require
+from ecgarchive.wire import Reader, Writer, newer, require
 
-_HAS_GAPS, _HAS_CORRECTION, _HAS_SUM = 1, 2, 4
-_SUM_BYTES = 4
+_HAS_GAPS, _HAS_CORRECTION, _HAS_CHECK = 1, 2, 4
 _FULL_RANGE = (SAMPLE_MIN, SAMPLE_MAX)
 
 
@@ -42,6 +43,7 @@ class WindowRecord:
         for lead in range(0 if codec.lossless else n_leads):
             low = fields.sint(-SAMPLE_MIN)
             limits[lead] = low, low + fields.uint(SAMPLE_MAX - low)
+        require(not (codec.lossless and data), "a lossless window record is not empty")
         return cls(limits, fields.rest())
 
 
@@ -61,17 +63,17 @@ def missing_in(samples: NDArray[np.int32], present: NDArray[np.bool_]) -> Missin
 
 @dataclass(frozen=True)
 class ChunkRecord:
-    """`sample_sum` catches a decoder that has drifted, which no checksum of stored bytes can."""
+    """`check` is that of the final samples, or empty if the codec decodes in floating point."""
 
     missing: tuple[Missing, ...]
     correction: bytes
     payload: bytes
-    sample_sum: bytes = b""
+    check: bytes
 
     def pack(self) -> bytes:
         has_gaps = any(lead.gaps for lead in self.missing)
         flags = _HAS_GAPS * has_gaps | _HAS_CORRECTION * bool(self.correction)
-        out = Writer().uint(flags | _HAS_SUM * bool(self.sample_sum)).raw(self.sample_sum)
+        out = Writer().uint(flags | _HAS_CHECK * bool(self.check)).raw(self.check)
         for gaps, placeholder in self.missing if has_gaps else ():
             out.uint(len(gaps))
             if gaps:
@@ -87,22 +89,26 @@ class ChunkRecord:
     @classmethod
     def unpack(cls, data: bytes, n_leads: int, n_samples: int) -> "ChunkRecord":
         fields = Reader(data)
-        flags = fields.uint(_HAS_GAPS | _HAS_CORRECTION | _HAS_SUM)
-        sample_sum = fields.raw(_SUM_BYTES if flags & _HAS_SUM else 0)
+        flags = fields.uint()
+        if flags & ~(_HAS_GAPS | _HAS_CORRECTION | _HAS_CHECK):
+            raise newer("an unknown flag on a chunk")
+        check = fields.raw(CHECK_BYTES if flags & _HAS_CHECK else 0)
         missing = tuple(
             _read_missing(fields, n_samples) if flags & _HAS_GAPS else Missing()
             for _ in range(n_leads)
         )
         correction = fields.blob() if flags & _HAS_CORRECTION else b""
-        return cls(missing, correction, fields.rest(), sample_sum)
+        require(correction or not flags & _HAS_CORRECTION, "a correction is empty")
+        return cls(missing, correction, fields.rest(), check)
 
 
-def sum_of(samples: NDArray[np.int32], missing: Sequence[Missing]) -> bytes:
-    """Of a chunk's samples that are present, wrapped to 32 bits."""
-    total = int(samples.sum(dtype=np.int32))
-    for lead, (gaps, _) in zip(samples, missing, strict=True):
-        total -= sum(int(lead[start:stop].sum(dtype=np.int32)) for start, stop in gaps)
-    return (total % 2 ** (8 * _SUM_BYTES)).to_bytes(_SUM_BYTES, "little")
+def with_placeholders(samples: NDArray[np.int32], missing: Sequence[Missing]) -> NDArray[np.int32]:
+    if any(gaps for gaps, _ in missing):
+        samples = samples.copy()
+    for lead, (gaps, placeholder) in zip(samples, missing, strict=True):
+        for start, stop in gaps:
+            lead[start:stop] = placeholder
+    return samples
 
 
 def _read_missing(fields: Reader, n_samples: int) -> Missing:
@@ -156,12 +162,17 @@ def decode_chunk(
 ) -> DecodedChunk:
     """The final samples of the chunk that begins `start` samples into its window."""
     record = ChunkRecord.unpack(data, setup.n_leads, n_samples)
+    require(not (codec.lossless and record.correction), "a lossless chunk has a correction")
+    is_checked = codec.decodes_in_integers(setup.options)
+    require(bool(record.check) == is_checked, "a chunk's flags do not suit its codec")
     chunk = Chunk(record.payload, window.shared, start, n_samples)
     samples = approximate(codec, chunk, setup, window.limits)
     samples = corrected(samples, record.correction, chunk.edges(setup), window.limits)
-    if record.sample_sum:
-        require(sum_of(samples, record.missing) == record.sample_sum, "samples miss their sum")
-    for lead, (gaps, placeholder) in zip(samples, record.missing, strict=True):
-        for first, stop in gaps:
-            lead[first:stop] = placeholder
+    samples = with_placeholders(samples, record.missing)
+    if is_checked and check_of(samples) != record.check:
+        raise DamagedError(
+            f"The decoded samples fail their check though the stored bytes pass theirs, so this "
+            f"{codec.name} decoder differs from the one that wrote them. Keep the file, and report "
+            "this as a fault in ecgarchive."
+        )
     return DecodedChunk(samples, record.missing)

@@ -24,7 +24,7 @@ _WINDOW_SAMPLES = 2**21  # of all its leads, which bounds an encoder's memory
 _LEAD_WINDOW_SAMPLES = 2**20
 _LONG_SAMPLES = 2**22
 _FEWEST_BLOCK_BITS = 8
-_FEWEST_FILE_BITS = 8 * 40  # beside the header: the frame, one window and one chunk
+_FEWEST_FILE_BITS = 8 * 44  # beside the header: the frame, one window and one checked chunk
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,10 @@ from ecgarchive.container.chunks import (
     approximate,
     corrected,
     missing_in,
-    sum_of,
+    with_placeholders,
 )
 from ecgarchive.container.correction import write_correction
+from ecgarchive.container.sample_check import CHECK_BYTES, check_of
 from ecgarchive.container.track import Track
 from ecgarchive.dsp.distortion import MAX_SSE
 from ecgarchive.errors import VerificationError
@@ -81,7 +82,8 @@ def encode_window(
     window = upload.stretch(target)
     cuts = block_edges(window.n_samples, setup.chunk_samples).tolist()
     spans = list(pairwise(cuts))
-    wrappers = [_wrapper(upload, window, codec, start, stop) for start, stop in spans]
+    is_checked = codec.decodes_in_integers(setup.options)
+    wrappers = [_wrapper(upload, window, is_checked, start, stop) for start, stop in spans]
     if max_bytes is not None:
         max_bytes -= len(WindowRecord(window.limits, b"").pack(codec))
         max_bytes -= sum(len(wrapper.pack()) for wrapper in wrappers)
@@ -93,24 +95,29 @@ def encode_window(
         for payload, (start, stop) in zip(encoded.chunks, spans, strict=True)
     ]
     bare = map_threads(lambda chunk: approximate(codec, chunk, setup, window.limits), chunks)
-    corrections, errors = _guarantee(upload, window, bare, codec, setup)
+    corrections, final, errors = _guarantee(upload, window, bare, codec, setup)
 
     records = [WindowRecord(window.limits, encoded.shared).pack(codec)]
-    for wrapper, correction, chunk in zip(wrappers, corrections, chunks, strict=True):
-        records.append(replace(wrapper, correction=correction, payload=chunk.payload).pack())
+    for wrapper, correction, chunk, samples in zip(
+        wrappers, corrections, chunks, final, strict=True
+    ):
+        check = check_of(with_placeholders(samples, wrapper.missing)) if is_checked else b""
+        records.append(ChunkRecord(wrapper.missing, correction, chunk.payload, check).pack())
     return EncodedWindow(records, errors, sum(map(len, corrections)))
 
 
-def _wrapper(upload: Upload, window: Stretch, codec: Codec, start: int, stop: int) -> ChunkRecord:
+def _wrapper(
+    upload: Upload, window: Stretch, is_checked: bool, start: int, stop: int
+) -> ChunkRecord:
+    """A chunk's gaps, and room for its check."""
     leads = zip(upload.leads, window.present, strict=True)
     missing = [missing_in(lead.samples[start:stop], known[start:stop]) for lead, known in leads]
-    sample_sum = sum_of(window.samples[:, start:stop], missing) if codec.lossless else b""
-    return ChunkRecord(tuple(missing), b"", b"", sample_sum)
+    return ChunkRecord(tuple(missing), b"", b"", bytes(CHECK_BYTES if is_checked else 0))
 
 
 def _guarantee(
     upload: Upload, window: Stretch, bare: list[NDArray[np.int32]], codec: Codec, setup: Setup
-) -> tuple[list[bytes], list[Errors]]:
+) -> tuple[list[bytes], list[NDArray[np.int32]], list[Errors]]:
     """Correct until the metrics, measured on decoded samples, say that every block holds."""
     corrections, final = [b""] * len(bare), bare
     needed = np.zeros(window.goals.shape[:2], dtype=bool)
@@ -119,7 +126,7 @@ def _guarantee(
         errors = upload.measure(np.concatenate(final, axis=1))
         missed = np.stack([lead.misses(window.target) for lead in errors])
         if not missed.any():
-            return corrections, errors
+            return corrections, final, errors
         if factor is not None:
             needed |= missed
             goals[missed] = tightened(window.goals[missed], factor or 1)

@@ -44,6 +44,8 @@ def test_only_the_bare_ewt_spiht_discards_the_lowest_mode(target, options, expec
 
 @pytest.mark.parametrize("codec", ["ewt-epe", "ewt-spiht"])
 def test_the_lower_modes_carry_the_wander(codec, monkeypatch):
+    # The blob goes without its check, which would refuse the lower modes alone.
+    monkeypatch.setattr(get_codec(codec), "decodes_in_integers", lambda _: False)
     blob = ecgarchive.compress(recording_of(np.rint(TONE + WANDER).astype(int)), codec, "rms_uv=10")
     monkeypatch.setattr(get_codec(codec), "read_top", lambda *_: 0)
     rest = ecgarchive.decompress(blob).channels[0].samples - WANDER

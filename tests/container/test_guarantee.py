@@ -8,6 +8,7 @@ import pytest
 import ecgarchive
 from ecgarchive.codecs import get_codec
 from ecgarchive.container import make_plan, write_container
+from ecgarchive.container.sample_check import check_of
 from ecgarchive.errors import DamagedError, VerificationError
 from ecgarchive.quality.targets import ERROR_BOUNDS
 from ecgarchive.synthetic import synthetic_ecg
@@ -56,11 +57,57 @@ def test_a_lossless_codec_that_errs_stores_nothing(monkeypatch):
         ecgarchive.compress(synthetic_ecg(5))
 
 
-def test_a_lossless_decoder_that_has_drifted_gives_no_samples(monkeypatch):
-    blob = ecgarchive.compress(synthetic_ecg(5))
-    spoil(monkeypatch, "lossless", lambda y: y + (np.arange(y.shape[1]) == 700))
-    with pytest.raises(DamagedError, match="miss their sum"):
-        ecgarchive.decompress(blob)
+DRIFTS = {
+    "one sample": lambda y: y + (np.arange(y.shape[1]) == 700),
+    "leads swapped": lambda y: y[::-1],
+    "a sample late": lambda y: np.roll(y, 1, axis=1),
+    "all one step up": lambda y: y + 1,
+}
+
+
+@pytest.mark.parametrize(
+    "codec", ["lossless", "beat", "spiht", "epe", "ewt-epe", "ewt-spiht", "matching-pursuit"]
+)
+def test_an_integer_decoder_that_has_drifted_gives_no_samples(codec):
+    blob = ecgarchive.compress(synthetic_ecg(5), codec)
+    for drift in DRIFTS.values():
+        with pytest.MonkeyPatch.context() as patch:
+            spoil(patch, codec, drift)
+            with pytest.raises(DamagedError, match="fail their check"):
+                ecgarchive.decompress(blob)
+
+
+@pytest.mark.parametrize(
+    ("codec", "options"),
+    [
+        *((name, {}) for name in ("pan-lp", "pan-dwt", "wavelet-vq", "pan-vq")),
+        ("matching-pursuit", {"baseline": "separate"}),
+    ],
+)
+def test_a_float_decoder_that_rounds_the_other_way_is_not_refused(codec, options, monkeypatch):
+    blob = ecgarchive.compress(synthetic_ecg(5, n_leads=1), codec, "none", options=options)
+    (before,) = ecgarchive.decompress(blob).channels
+    spoil(monkeypatch, codec, DRIFTS["one sample"])
+    (after,) = ecgarchive.decompress(blob).channels
+    assert np.flatnonzero(after.samples - before.samples).tolist() == [700]
+
+
+def test_the_check_sees_regular_errors_in_a_full_chunk():
+    """A sum with weights that rise evenly would pass the offsets and the second difference."""
+    samples = synthetic_ecg(128, 256.0).channels[0].samples
+    samples = np.stack([samples, samples[::-1]])
+    bent = samples.copy()
+    bent[0, 100:103] += (1, -2, 1)
+    altered = [
+        samples + 1,
+        samples + 256,
+        -samples,
+        samples[::-1],
+        samples ^ np.int32(-(2**31)),
+        bent,
+    ]
+    assert samples.size == 2**16
+    assert len({check_of(each) for each in (samples, *altered)}) == 1 + len(altered)
 
 
 def test_lossy_samples_stay_inside_the_range_of_the_upload():

@@ -8,13 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from ecgarchive.container import Container
-from ecgarchive.formats import has_originals, original_files
+from ecgarchive.formats import has_originals, kept_files, original_files
 from ecgarchive.formats.rebuilding.remainders import StoredStream
 from ecgarchive.source import load
 from ecgarchive.summary import Summary, describe
 
 FOLDER = Path(__file__).parent / "files"
-_INTEGER_CODECS = ("lossless", "beat", "spiht")
+_FLOAT_CODECS = ("pan-lp", "pan-dwt", "wavelet-vq", "pan-vq")
+_MOST_TIES = 1 / 1000  # of a lead's samples
 _CHANNEL_FIELDS = (
     "label sampling_rate gain baseline unit adc_bits is_ecg source_label lossy derived"
 )
@@ -22,16 +23,19 @@ _MARK_FIELDS = "onset_s code text duration_s channel annotator subtype number"
 
 
 def is_exact(container):
-    """The others may reconstruct in floating point, and so differ by one ADC step."""
-    return container.codec in _INTEGER_CODECS
+    """The others reconstruct in floating point, and may round a near tie the other way."""
+    options = [track.options for track in container.header.tracks]
+    has_spline = container.codec == "matching-pursuit" and any(
+        each.get("baseline") == "separate" for each in options
+    )
+    return container.codec not in _FLOAT_CODECS and not has_spline
 
 
 def sha256(data):
     return hashlib.sha256(data).hexdigest()
 
 
-def facts_of(container):
-    recording = load(container)
+def facts_of(container, recording):
     marks = [
         [getattr(mark, name) for name in _MARK_FIELDS.split()] for mark in recording.annotations
     ]
@@ -59,6 +63,7 @@ def facts_of(container):
         facts["originals"] = {f.name: sha256(b"".join(f.read())) for f in original_files(container)}
     elif "files" in container.attachment_names:
         facts["remainders"] = remainders_of(container)
+        facts["kept"] = {f.name: sha256(b"".join(f.read())) for f in kept_files(container)}
     if "summary" in container.attachment_names:
         facts["summary"] = summary_of(container)
     return facts
@@ -89,12 +94,15 @@ def summary_of(container):
 def check(name):
     container = Container((FOLDER / f"{name}.ecgz").read_bytes())
     container.check()
-    assert facts_of(container) == json.loads((FOLDER / f"{name}.json").read_text()), name
+    recording = load(container)
+    assert facts_of(container, recording) == json.loads((FOLDER / f"{name}.json").read_text()), name
     if not is_exact(container):
         with np.load(FOLDER / f"{name}.npz") as expected:
-            pairs = zip(load(container).channels, expected.values(), strict=True)
+            pairs = zip(recording.channels, expected.values(), strict=True)
             for channel, changes in pairs:
-                assert np.abs(channel.samples - np.cumsum(changes)).max() <= 1, name
+                errors = np.abs(channel.samples - np.cumsum(changes))
+                assert errors.max() <= 1, name
+                assert errors.mean() <= _MOST_TIES, name
 
 
 def names():

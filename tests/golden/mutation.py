@@ -19,7 +19,7 @@ import zstandard
 from ecgarchive import EcgArchiveError
 from ecgarchive.container import Container
 from ecgarchive.container.records import Key, Kind, RecordWriter
-from ecgarchive.formats import has_originals, original_files
+from ecgarchive.formats import kept_files
 from ecgarchive.source import load
 from tests.golden.facts import FOLDER, check, names, summary_of
 
@@ -100,7 +100,7 @@ def read_everything(blob):
         container.quality().to_json(blocks=True)
     if "summary" in container.attachment_names:
         summary_of(container)
-    for file in original_files(container) if has_originals(container) else ():
+    for file in kept_files(container):
         for _ in file.read():
             pass
 
@@ -108,6 +108,7 @@ def read_everything(blob):
 def main(n_mutants, first_seed, chosen):
     for name in chosen:
         check(name)  # which also compiles every decoder before the limits apply
+    print(len(chosen), "checked")
     warnings.simplefilter("error")
     if sys.platform == "linux":
         in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()

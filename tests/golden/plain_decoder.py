@@ -12,7 +12,7 @@ import zlib
 from bisect import bisect_right
 from collections import defaultdict
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, chain
 from operator import mul
 
 
@@ -548,6 +548,7 @@ def read_header(data):
         }
         for _ in range(fields.uint())
     ]
+    require(not fields.left(), "the header has unknown fields")
     return {"target": target, "start_time": start_time or None, "channels": channels}, tracks
 
 
@@ -563,7 +564,17 @@ def read_gaps(fields):
     return gaps
 
 
+def check_of(samples):
+    total = 0
+    for i, x in enumerate(samples):
+        h = (x ^ (i * 0x9E3779B1)) * 0x7FEB352D % 2**32
+        h = (h ^ (h >> 15)) * 0x2C1B3C6D % 2**32
+        total += h ^ (h >> 16)
+    return total % 2**32
+
+
 def append_chunk(lead, samples, gaps):
+    """It also puts the placeholders into `samples`."""
     offset = len(lead["samples"])
     for start, stop, placeholder in gaps:
         samples[start:stop] = [placeholder] * (stop - start)
@@ -575,6 +586,7 @@ def append_chunk(lead, samples, gaps):
 
 def read_track(track, records):
     require(track["codec"] == 0, f"codec {track['codec']} is not lossless")
+    require(not track["options"], "lossless has an unknown option")
     leads, records = track["leads"], iter(records)
     for lead in leads:
         lead.update(samples=[], gaps=[])
@@ -584,22 +596,20 @@ def read_track(track, records):
             fields = Fields(next(records))
             flags = fields.uint()
             require(flags in (4, 5), f"a lossless chunk has the flags {flags}")
-            stored_sum = int.from_bytes(fields.take(4), "little")
+            check = fields.u32()
             gaps = [read_gaps(fields) if flags & 1 else [] for _ in leads]
             decoded = Payload(fields, n).leads(len(leads))
             for lead, samples, own in zip(leads, decoded, gaps, strict=True):
-                stored_sum -= sum(samples) - sum(sum(samples[a:b]) for a, b, _ in own)
                 append_chunk(lead, samples, own)
-            require(stored_sum % 2**32 == 0, "a chunk's samples miss their sum")
+            require(check_of(chain(*decoded)) == check, "a chunk's samples fail their check")
 
 
 def read_marks(record):
     fields = Fields(record)
     n = fields.uint()
-    kinds = [
-        MARK_DEFAULTS | dict(zip(MARK_DEFAULTS, kind, strict=False))
-        for kind in read_json(fields.blob())
-    ]
+    listed = read_json(fields.blob())
+    require(all(len(kind) <= len(MARK_DEFAULTS) for kind in listed), "a mark has an unknown field")
+    kinds = [MARK_DEFAULTS | dict(zip(MARK_DEFAULTS, kind, strict=False)) for kind in listed]
     chosen = [
         kinds[2 * v if v >= 0 else -2 * v - 1] for v in RangeDecoder(fields.blob()).sequence(n)
     ]

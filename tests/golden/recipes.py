@@ -140,6 +140,10 @@ def with_shared_model(codec):
     return exported.getvalue()
 
 
+def at_rate(codec, rate, duration_s, n_leads):
+    return packed(synthetic_ecg(duration_s, float(rate), n_leads, seed=rate), codec)
+
+
 def summarised(recording, codec):
     plan, attachments = make_plan(recording, codec), {"summary": [bytes(summarise(recording))]}
     write_container(recording, sink := io.BytesIO(), plan, attachments=attachments)
@@ -187,6 +191,14 @@ RECIPES = {
     "beat-corrected-leads": corrected_leads,
     "beat-few-samples": few_samples,
     "beat-model": partial(with_shared_model, "beat"),
+    "beat-360-hz": partial(at_rate, "beat", 360, 5, 2),
+    "beat-500-hz-twelve-leads": partial(at_rate, "beat", 500, 3, 12),
+    "beat-1000-hz": partial(at_rate, "beat", 1000, 3, 2),
+    "beat-2000-hz": partial(at_rate, "beat", 2000, 3, 2),
+    "pan-lp-500-hz": partial(at_rate, "pan-lp", 500, 5, 1),
+    "matching-pursuit-spline": lambda: packed(
+        beats(5, 1), "matching-pursuit", options={"baseline": "separate", "spline": "linear"}
+    ),
     "pan-lp-model": partial(with_shared_model, "pan-lp"),
     "pan-vq-corrected": corrected,
     "spiht-plain-wander": lambda: packed(
@@ -203,13 +215,16 @@ RECIPES = {
 
 def add(name, blob):
     container = Container(blob)
+    recording = load(container)
     with (FOLDER / f"{name}.ecgz").open("xb") as file:
         file.write(blob)
-    (FOLDER / f"{name}.json").write_text(json.dumps(facts_of(container), indent=1) + "\n")
+    (FOLDER / f"{name}.json").write_text(
+        json.dumps(facts_of(container, recording), indent=1) + "\n"
+    )
     with (FOLDER / "index.txt").open("a") as index:
         index.write(f"{name}\n")
     if not is_exact(container):
-        changes = [np.diff(channel.samples, prepend=0) for channel in load(container).channels]
+        changes = [np.diff(channel.samples, prepend=0) for channel in recording.channels]
         np.savez_compressed(FOLDER / f"{name}.npz", *changes)
 
 

@@ -12,7 +12,6 @@ from ecgarchive.container import Container
 from tests.conftest import ROOT
 from tests.golden.facts import FOLDER, check, names
 
-# One compilation serves both tests that ask for it.
 GENERIC_AND_CHECKED = {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1"}
 
 
@@ -45,6 +44,6 @@ def test_they_decode_the_same_without_the_compiler():
 
 def test_they_decode_the_same_on_a_generic_cpu_and_mutants_give_samples_or_our_error():
     """Checksums are mended, and every index is checked."""
-    assert run("facts", GENERIC_AND_CHECKED) == f"{len(names())} checked\n"
     report = run("mutation", GENERIC_AND_CHECKED, "100", "0")
-    assert re.fullmatch(r"\d{3,} decoded, \d{3,} refused, 0 failed\n", report), report
+    outcomes = r"\d{3,} decoded, \d{3,} refused, 0 failed"
+    assert re.fullmatch(f"{len(names())} checked\n{outcomes}\n", report), report

@@ -29,9 +29,8 @@ def stored(write, codec="lossless"):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with write(folder) or open_recording(sorted(folder.iterdir()), strict=True) as opened:
-            pack(opened, sink := io.BytesIO(), plan := make_plan(opened.source, codec))
-            if plan.lossless:
-                verify_originals(Container(sink.getvalue()), opened)
+            pack(opened, sink := io.BytesIO(), make_plan(opened.source, codec))
+            verify_originals(Container(sink.getvalue()), opened)
     return sink.getvalue()
 
 
@@ -135,6 +134,20 @@ def zipped(folder):
             archive.writestr(zipfile.ZipInfo(f"in/{name}"), content, *method)
 
 
+def zipped_namesakes(folder):
+    with zipfile.ZipFile(folder / "r.zip", "w") as archive:
+        for name, content in {
+            "r.hea": "r 1 100 200\nr.dat 16\n",
+            "r.dat": synthetic_ecg(2, 100.0, 1, seed=11)
+            .channels[0]
+            .samples.astype("<i2")
+            .tobytes(),
+            "a/note.txt": "Synthetic.",
+            "b/note.txt": "Also synthetic.",
+        }.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+
+
 def with_notes(write, n_lines, folder):
     write(folder)
     (folder / "notes.bin").write_bytes(b"\0\1\2 A synthetic." * n_lines)
@@ -159,5 +172,6 @@ _WRITERS = {
 RECIPES = {
     **{f"files-{name}": partial(stored, write) for name, write in _WRITERS.items()},
     "files-lossy": partial(stored, partial(with_notes, annotated, 1), "beat"),
+    "files-lossy-zip": partial(stored, zipped_namesakes, "beat"),
     "files-lossy-left-out": partial(stored, table, "beat"),
 }

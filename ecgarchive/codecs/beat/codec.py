@@ -19,6 +19,7 @@ from ecgarchive.codecs.beat.steering import Goals, Piece, Steering, add_rounded,
 from ecgarchive.codecs.beat.templates import Layout, SideCoder, blank_steps, coefficient_units
 from ecgarchive.codecs.beat.transform import FRACTION_BITS, analyse, synthesise
 from ecgarchive.codecs.beat.trellis import Trellis
+from ecgarchive.codecs.options import Options
 from ecgarchive.dsp import hum
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE
@@ -42,6 +43,9 @@ class Beat(Codec):
     default_target = "rms_uv=10,peak_uv=50"
     trains = True
     needs_model = False
+
+    def decodes_in_integers(self, options: Options) -> bool:
+        return True
 
     def train(self, window: Stretch, setup: Setup) -> Sequence[bytes]:
         lesson = learn(self._with_goals(window, setup), setup)

@@ -13,6 +13,7 @@ from ecgarchive.codecs.lossless.fitting import fit
 from ecgarchive.codecs.lossless.lattice import PLAIN, code_lattice, find_lattice
 from ecgarchive.codecs.lossless.predictor import PAD, Geometry, Lead, Trace
 from ecgarchive.codecs.lossless.sums import Sum, code_sum, code_summed, find_sum
+from ecgarchive.codecs.options import Options
 from ecgarchive.dsp import hum
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.beat_classes import find_beats
@@ -46,6 +47,9 @@ class Lossless(ChunkCodec):
     summary = "Exact. Predicts each sample from past samples, other leads and earlier beats."
     default_target = "exact"
     lossless = True
+
+    def decodes_in_integers(self, options: Options) -> bool:
+        return True
 
     def encode_chunk(self, chunk: Stretch, setup: Setup) -> bytes:
         return _Encoding(chunk, setup).payload()

@@ -17,7 +17,7 @@ from ecgarchive.codecs.matching_pursuit.dictionary import (
     build_products,
 )
 from ecgarchive.codecs.matching_pursuit.stream import Stream, rounded
-from ecgarchive.codecs.options import Option
+from ecgarchive.codecs.options import Option, Options
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.distortion import MAX_SSE, Block, excess, free_goal
 from ecgarchive.dsp.rangecoder import code_raw, decoder, encoder, finish
@@ -66,6 +66,10 @@ class MatchingPursuit(ChunkCodec):
             choices=("none", "sections"),
         ),
     )
+
+    def decodes_in_integers(self, options: Options) -> bool:
+        """The baseline's spline is in doubles."""
+        return options["baseline"] == "keep"
 
     def encode_chunk(self, chunk: Stretch, setup: Setup) -> bytes:
         levels = setup.options["levels"] or _levels_for(setup.sampling_rate)
