@@ -64,6 +64,7 @@ def move(user: User, recording_id: UUID, number: str) -> Recording:
     if not old.recordings.filter(pk=recording.pk).update(patient=new):
         raise ConflictError("The recording has just been moved by someone else; look again.")
     patient_models.retire_learnt_from(recording, new)
+    identity.withdraw_details(user, recording)
     detail = {"from_patient_id": str(old.pk), "to_patient_id": str(new.pk)}
     audit.record(user, audit.Action.MOVE, recording, **detail)  # once in each patient's trail
     recording.refresh_from_db()

@@ -1,21 +1,25 @@
 """Whom a file names, and whether that is the patient of a chart."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from datetime import date
 from typing import Any, Self
 
+from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.db.models.functions import Coalesce
 
-from ecgarchive.archive.models import Patient, Sex, Site
+from ecgarchive.archive import audit
+from ecgarchive.archive.models import AuditEvent, Patient, Recording, Sex, Site, User
 from ecgarchive.archive.text import folded, storable
+from ecgarchive.archive.trail import Subject
 from ecgarchive.formats.stated import real_details
 
 _SEX_BY_WORD = {word: sex.value for sex in Sex for word in (sex.value, sex.value[0])}
 _WORD = re.compile(r"\w{2,}|[^\x00-\x7f]")  # an initial says too little
+_BLANKS = {"name": "", "birth_date": None, "sex": ""}
 
 
 @dataclass(frozen=True)
@@ -111,11 +115,21 @@ def open_chart(site: Site, number: str, stated: Identity) -> Patient:
     """
     charts = Patient.objects.select_for_update(no_key=True)
     chart, is_new = charts.get_or_create(site=site, number=number)
-    while chart.merged_into_id:
-        chart = charts.get(pk=chart.merged_into_id)
-    if not _match(stated, site, number, chart).differing and (is_new or stated.number):
+    chart = _remaining(chart)
+    if _speaks_plainly(stated, chart, is_first=is_new):
         fill_blanks(chart, stated)
     return chart
+
+
+def _remaining(chart: Patient) -> Patient:
+    while chart.merged_into_id:
+        chart = Patient.objects.select_for_update(no_key=True).get(pk=chart.merged_into_id)
+    return chart
+
+
+def _speaks_plainly(stated: Identity, chart: Patient, is_first: bool) -> bool:
+    may_fill = is_first or bool(stated.number)
+    return may_fill and not _match(stated, chart.site, chart.number, chart).differing
 
 
 def fill_blanks(chart: Patient, stated: Identity) -> None:
@@ -125,3 +139,60 @@ def fill_blanks(chart: Patient, stated: Identity) -> None:
         chart.birth_date = date.fromisoformat(stated.birth_date)
     if Identity.of(chart) != before:
         chart.save()
+
+
+@transaction.atomic
+def withdraw_details(user: User | None, recording: Recording) -> None:
+    """Take what only this recording said off the chart that it leaves, and refill from the rest.
+
+    That chart is `recording.patient_id`, whether or not the row is still on it. What an admin set
+    or emptied stays. The audit event names no values, because it outlives an erased recording.
+    """
+    if recording.patient_id is None:
+        return
+    charts = Patient.objects.select_for_update(no_key=True)
+    chart = _remaining(charts.get(pk=recording.patient_id))
+    rows = [chart, *charts.filter(merged_into=chart).order_by("pk")]  # a search finds by them all
+    others = chart.recordings.filter(deleted_at=None).exclude(pk=recording.pk)
+    stated = list(others.order_by("uploaded_at", "pk").values_list("stated_patient", flat=True))
+    corrected = _corrected(rows)
+    unsupported = recording.stated_patient.items() - corrected
+    unsupported -= {detail for each in stated for detail in each.items()}
+    cleared = {key for row in rows for key in _clear(row, unsupported)}
+    if not cleared:
+        return
+    left = Identity.of(chart).known()
+    for place, each in enumerate(stated):
+        if _speaks_plainly(Identity(**each), chart, is_first=place == 0):
+            fill_blanks(chart, Identity(**{k: each[k] for k in each if (k, "") not in corrected}))
+    audit.record_about(
+        user,
+        audit.Action.CORRECT_PATIENT,
+        [Subject(chart.site_id, chart.pk, recording.pk)],
+        withdrawn=[key for key in _BLANKS if key in cleared],
+        filled=[key for key in Identity.of(chart).known() if key not in left],
+    )
+
+
+def _corrected(charts: Sequence[Patient]) -> set[tuple[str, str]]:
+    """Each detail that an admin has changed on one of the charts, with its latest value."""
+    events = AuditEvent.objects.filter(
+        action=audit.Action.CORRECT_PATIENT, patient_id__in=[chart.pk for chart in charts]
+    )
+    latest = {}
+    for patient_id, detail in events.order_by("pk").values_list("patient_id", "detail"):
+        before, after = detail.get("before", {}), detail.get("after", {})
+        for key in _BLANKS:
+            if before.get(key) != after.get(key):
+                latest[patient_id, key] = after.get(key, "")
+    return {(key, value) for (_, key), value in latest.items()}
+
+
+def _clear(chart: Patient, details: set[tuple[str, str]]) -> list[str]:
+    known = Identity.of(chart).known()
+    keys = [key for key in _BLANKS if (key, known.get(key)) in details]
+    for key in keys:
+        setattr(chart, key, _BLANKS[key])
+    if keys:
+        chart.save()
+    return keys

@@ -6,9 +6,14 @@ from dataclasses import replace
 import pytest
 
 import ecgarchive
+from ecgarchive.archive import identity
+from ecgarchive.archive.models import Recording
 from tests.hospital import refusal
 
 ZOE = {"number": "A-1", "name": "Zoë Ångström", "birth_date": "1950-02-03", "sex": "female"}
+ALICE = {"name": "Alice Archer", "birth_date": "1950-01-01", "sex": "female"}
+BOB = {"name": "Bob Brown", "birth_date": "1970-02-02", "sex": "male"}
+BLANK = {"name": "", "birth_date": None, "sex": ""}
 
 
 @pytest.fixture
@@ -119,6 +124,82 @@ def test_a_move_is_in_both_trails_and_survives_a_repeat(hospital):
     for number in ("MRN-1", "B-2"):
         repeat = hospital.upload(patient=number)
         assert (repeat.status_code, repeat.json()["patient"]) == (200, "B-2")
+
+
+def details(hospital, number):
+    return {key: charts(hospital)[number][key] for key in BLANK}
+
+
+def move(hospital, route, number):
+    assert hospital.post(route + "move/", "admin", patient=number).status_code == 200
+
+
+def test_a_misfiled_recording_takes_its_details_with_it(hospital, naming):
+    misfiled = hospital.stored(naming(ALICE), patient="B")
+    unnamed = hospital.stored(patient="B")
+    move(hospital, misfiled, "A")
+    assert (details(hospital, "A"), details(hospital, "B")) == (ALICE, BLANK)
+    assert b"Alice" not in hospital.get(unnamed + "segment/", format="edf").getvalue()
+    assert hospital.upload(naming(BOB), patient="B").json()["status"] == "queued"
+    (event,) = events(hospital, "correct_patient")
+    assert (event["user"], event["patient_id"]) == ("admin", charts(hospital)["B"]["id"])
+    assert event["recording_id"] in misfiled
+    assert event["detail"] == {"withdrawn": ["name", "birth_date", "sex"], "filled": []}
+
+
+def test_details_stay_until_the_last_recording_that_states_them_has_moved(hospital, naming):
+    first, second, deleted = (hospital.stored(naming(ALICE), patient="B") for _ in range(3))
+    hospital.post(deleted + "delete/", "admin")
+    move(hospital, first, "A")
+    assert (details(hospital, "B"), events(hospital, "correct_patient")) == (ALICE, [])
+    move(hospital, second, "A")
+    assert details(hospital, "B") == BLANK
+
+
+@pytest.mark.parametrize(
+    ("others", "expected"),
+    [([BOB], BOB), ([{}, BOB | {"number": "B"}], BOB), ([{}, BOB], BLANK)],
+    ids=["the oldest", "states the number", "neither"],
+)
+def test_only_files_that_plainly_speak_of_the_patient_refill_the_chart(
+    hospital, naming, others, expected
+):
+    misfiled = hospital.accepted(naming(ALICE), patient="B")
+    for stated in others:
+        route = hospital.accepted(naming(stated), patient="B")
+        if stated:
+            assert hospital.post(route + "release/", "admin", patient="B").status_code == 202
+    move(hospital, misfiled, "A")
+    assert details(hospital, "B") == expected
+
+
+def test_what_an_admin_set_or_emptied_outlasts_a_move(hospital, naming):
+    misfiled = hospital.accepted(naming(ALICE), patient="B")
+    chart = f"patients/{charts(hospital)['B']['id']}/"
+    hospital.patch(chart, sex="other")
+    hospital.patch(chart, name=ALICE["name"], birth_date=None, sex="female")  # the name as it was
+    hospital.accepted(naming(BOB | {"number": "B"}), patient="B")
+    move(hospital, misfiled, "A")
+    assert details(hospital, "B") == {"name": BOB["name"], "birth_date": None, "sex": "female"}
+
+
+def test_details_that_came_through_a_merge_leave_with_their_recording(hospital, naming):
+    misfiled = hospital.accepted(naming(ALICE), patient="B-OLD")
+    hospital.accepted(patient="B")
+    hospital.post(f"patients/{charts(hospital)['B-OLD']['id']}/merge/", "admin", into="B")
+    assert details(hospital, "B") == ALICE
+    move(hospital, misfiled, "A")
+    assert details(hospital, "B") == BLANK
+    assert [*charts(hospital, search="alice")] == ["A"]
+
+
+def test_details_can_be_withdrawn_while_the_recording_is_still_on_its_chart(hospital, naming):
+    hospital.accepted(naming(ALICE), patient="A")
+    hospital.accepted(naming(BOB), patient="A")  # held, so on no chart
+    for recording in Recording.objects.all():
+        identity.withdraw_details(None, recording)
+    assert details(hospital, "A") == BLANK
+    assert [event["user"] for event in events(hospital, "correct_patient")] == [None]
 
 
 def test_a_merged_patients_number_and_id_lead_to_the_one_who_remains(hospital, naming):
