@@ -10,10 +10,12 @@ from ecgarchive.archive import access, audit
 from ecgarchive.archive.errors import NotFoundError, RequestError
 from ecgarchive.archive.models import Job, Site, User
 from ecgarchive.codecs import get_codec
+from ecgarchive.container import Plan
 from ecgarchive.errors import CodecError, TargetError
 from ecgarchive.quality.targets import parse_target
 
 MAX_DAYS = 36_500
+_PER_SAMPLE_BOUNDS = {"peak_uv"}
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,22 @@ class Policy:
                 raise TargetError(
                     f"This site allows no target looser than {self.loosest_target}, and {target} "
                     f"does not hold {name} to that. Set each of those bounds, as tight or tighter."
+                )
+
+    def enforce_plan(self, plan: Plan) -> None:
+        """Also its blocks: over a longer one, a quiet stretch would hide a bad one's error."""
+        self.enforce(plan.codec, plan.target)
+        bounds = parse_target(self.loosest_target).bounds if self.loosest_target else ()
+        if all(name in _PER_SAMPLE_BOUNDS for name, _ in bounds):
+            return
+        for track in plan.header.tracks:
+            rate = plan.header.channels[track.channels[0]].sampling_rate
+            usual = track.codec.default_block_samples(rate)
+            if not track.codec.lossless and track.block_samples > usual:
+                raise TargetError(
+                    f"This site allows no target looser than {self.loosest_target}, which with "
+                    f"{plan.codec} at {rate:g} Hz must hold in blocks of at most {usual} samples. "
+                    "Leave block_samples out, or give a shorter block."
                 )
 
 

@@ -71,7 +71,7 @@ def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> R
     with scratch_folder() as folder:
         paths = gather(upload.files, folder)
         try:
-            recording = _examine(upload, paths)
+            recording, plan = _examine(upload, paths)
         except FormatError as error:
             if outage := outages.behind(error):  # a sender would give up on a refused file
                 raise outage from None
@@ -83,7 +83,7 @@ def admit(user: User | None, site: Site, upload: Upload, nudge: jobs.Nudge) -> R
         if earlier := _sent_before(recording):
             integrity.refuse_if_faulty(earlier.pk)
             return _repeat(user, earlier)
-        Policy.of(site).enforce(recording.codec, recording.target)
+        Policy.of(site).enforce_plan(plan)
         _keep(files, paths)
     try:
         job = _register(user, recording, files)
@@ -163,7 +163,7 @@ def check_name(name: str) -> None:
         )
 
 
-def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
+def _examine(upload: Upload, paths: Sequence[Path]) -> tuple[Recording, Plan]:
     """Refuse now what the worker would have to refuse later, and describe the rest."""
     hints: dict[str, Any] = {
         name: value
@@ -180,7 +180,7 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
                 "its archive's export/ route, and upload that."
             )
         start = source.start_time
-        return Recording(
+        recording = Recording(
             hints=hints,
             codec=plan.codec,
             target=plan.target,
@@ -205,6 +205,7 @@ def _examine(upload: Upload, paths: Sequence[Path]) -> Recording:
             stated_patient=Identity.stated_in(source.metadata).known(),
             findings=findings.stated_in(source.metadata),
         )
+        return recording, plan
 
 
 def _in_utc(start: datetime) -> datetime | None:

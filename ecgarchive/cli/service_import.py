@@ -41,9 +41,7 @@ def import_folder(
     format: Annotated[str | None, Option(help="Read every file as this format.")] = None,
     sampling_rate: Annotated[float | None, Option(help="In Hz, where a file states none.")] = None,
     unit: Annotated[str | None, Option(help="nV, uV, mV or V, where a file states none.")] = None,
-    queue: Annotated[
-        bool, Option("--queue", help="Leave compression to the workers, and do not wait.")
-    ] = False,
+    no_wait: Annotated[bool, Option("--no-wait", help="Leave compression to the workers.")] = False,
 ) -> None:
     """Take a folder of recordings into the archive. Run it again to resume."""
     from ecgarchive.service.startup import start
@@ -67,7 +65,7 @@ def import_folder(
         unit=unit,
     )
     asked = backlog.Backlog(
-        folder=folder, upload=upload, patient_from=patient_from, nudge=nudge if queue else None
+        folder=folder, upload=upload, patient_from=patient_from, nudge=nudge if no_wait else None
     )
     counts: Counter[backlog.Result] = Counter()
     listed: dict[backlog.Result, list[str]] = {backlog.Result.HELD: [], backlog.Result.REFUSED: []}

@@ -25,6 +25,22 @@ def test_uploads_are_held_to_the_sites_codecs_and_loosest_target(hospital):
     hospital.accepted(codec="spiht", who="outside_uploader")
 
 
+def test_a_longer_block_cannot_loosen_the_sites_target(hospital):
+    """The upload is 30 s at 250 Hz. The usual block is 10 s for beat, and 512 for spiht."""
+    asked = {"target": "rms_uv=10,peak_uv=50"}
+    set_policy(hospital, loosest_target=asked["target"])
+    for codec, block, usual in (("beat", 0, 2500), ("beat", 2501, 2500), ("spiht", 1024, 512)):
+        refused = hospital.upload(codec=codec, block_samples=block, **asked)
+        assert f"at most {usual} samples" in refusal(refused, 422)
+    assert not hospital.objects()
+    hospital.accepted(codec="beat", block_samples=2500, **asked)
+    hospital.accepted(block_samples=0)
+    short = hospital.wfdb_files(synthetic_ecg(10, 250), "short")
+    hospital.accepted(short, codec="beat", block_samples=0, **asked)
+    set_policy(hospital, loosest_target="peak_uv=50")
+    hospital.accepted(codec="beat", block_samples=0, **asked)
+
+
 @pytest.mark.parametrize(
     "changes",
     [

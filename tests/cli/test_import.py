@@ -118,8 +118,14 @@ def test_an_interrupted_import_resumes_and_reads_only_what_is_new(
     assert len(read) == 6
 
 
+def test_an_import_is_held_to_the_sites_blocks(run, hospital):
+    hospital.patch("sites/north/policy/", loosest_target="prdn=5")
+    status, said = run("--site north --patient X --codec spiht --target prdn=5 --block-samples 0")
+    assert (status, said.count("at most 512 samples"), archived()) == (1, 5, [])
+
+
 def test_the_work_can_be_left_to_the_workers(run, hospital):
-    assert "5 queued" in run("--site south --patient X --queue --codec spiht --target prdn=5")[1]
+    assert "5 queued" in run("--site south --patient X --no-wait --codec spiht --target prdn=5")[1]
     hospital.work()
     kept = Recording.objects.values_list("status", "site__name", "codec", "target")
     assert set(kept) == {("stored", "south", "spiht", "prdn=5")}
