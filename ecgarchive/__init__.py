@@ -1,4 +1,7 @@
-"""Read, compress, decompress and write ECG recordings. Importing this loads no Django."""
+"""Read, compress, decompress and write ECG recordings. Importing this loads no Django.
+
+docs/library.md lists the names that stay compatible. All others are internal.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -86,6 +86,7 @@ def stream(
 class Excerpt:
     """Some leads of a source over a stretch of time, itself a Source. It reads nothing yet.
 
+    `start` and `duration` are in seconds, as for `ecgarchive.decompress`.
     The stretch must begin inside the recording, and ends where the recording does at the latest.
     It is moved up to the next sample of the fastest lead, so `start_s` is the time of a sample.
     `spans` says where its channels lie in the source.
@@ -94,25 +95,25 @@ class Excerpt:
     def __init__(
         self,
         source: Source,
-        start_s: float | None = None,
-        length_s: float | None = None,
+        start: float | None = None,
+        duration: float | None = None,
         leads: Sequence[str | int] | None = None,
     ) -> None:
         self._source = source
         self._kept = find_leads(source.channels, leads)
         self.channels = [source.channels[index] for index in self._kept]
         total_s = duration_s(source)
-        if not all(isinstance(seconds, Real | None) for seconds in (start_s, length_s)):
+        if not all(isinstance(seconds, Real | None) for seconds in (start, duration)):
             raise SelectionError(
-                f"The start is {start_s!r} and the duration {length_s!r}; give numbers of seconds."
+                f"The start is {start!r} and the duration {duration!r}; give numbers of seconds."
             )
-        asked_s = start_s or 0.0
-        _check_range(asked_s, length_s, total_s)
-        self._stop_s = min(total_s, math.inf if length_s is None else asked_s + length_s)
+        asked_s = start or 0.0
+        _check_range(asked_s, duration, total_s)
+        self._stop_s = min(total_s, math.inf if duration is None else asked_s + duration)
         self._to_the_end = self._stop_s == total_s
         self.spans = [self._span(index, asked_s) for index in self._kept]
         self.lengths = [span.stop - span.start for span in self.spans]
-        if not any(self.lengths) and (asked_s or length_s):
+        if not any(self.lengths) and (asked_s or duration):
             raise SelectionError(
                 f"No sample lies between {asked_s:g} s and {self._stop_s:g} s; widen the range."
             )
@@ -169,11 +170,11 @@ class Excerpt:
         return replace(mark, onset_s=float(onset - start))
 
 
-def _check_range(start_s: float, length_s: float | None, total_s: float) -> None:
+def _check_range(start_s: float, duration: float | None, total_s: float) -> None:
     if start_s != 0 and not 0 < start_s < total_s:
         raise SelectionError(
             f"The start, {start_s:g} s, is outside the recording, which runs from 0 to "
             f"{total_s:g} s."
         )
-    if length_s is not None and not length_s > 0:
-        raise SelectionError(f"The duration is {length_s:g} s; give a positive number of seconds.")
+    if duration is not None and not duration > 0:
+        raise SelectionError(f"The duration is {duration:g} s; give a positive number of seconds.")
