@@ -5,7 +5,6 @@ from drf_spectacular.utils import extend_schema
 from rest_framework.generics import GenericAPIView, ListAPIView
 from rest_framework.request import Request
 from rest_framework.response import Response
-from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import AuditFilter, PatientFilter, RecordingFilter, tallied
@@ -16,12 +15,13 @@ from ecgarchive.api.outputs import (
     PatientSerializer,
     SavingsSerializer,
 )
+from ecgarchive.api.strictness import StrictQuery
 from ecgarchive.archive import access, patient_models, savings
 from ecgarchive.archive.models import AuditEvent, Patient, PatientModel, Recording
 from ecgarchive.codecs import all_codecs
 
 
-class Patients(ListAPIView):
+class Patients(StrictQuery, ListAPIView):
     queryset = Patient.objects.none()
     serializer_class = PatientSerializer
     filterset_class = PatientFilter
@@ -30,7 +30,7 @@ class Patients(ListAPIView):
         return access.patients(caller(self.request)).select_related("site").order_by("number", "pk")
 
 
-class PatientModels(ListAPIView):
+class PatientModels(StrictQuery, ListAPIView):
     """What codecs have learnt about a patient, and which recordings need each model."""
 
     queryset = PatientModel.objects.none()
@@ -40,16 +40,17 @@ class PatientModels(ListAPIView):
         return patient_models.of_patient(caller(self.request), self.kwargs["id"])
 
 
-class Codecs(APIView):
+class Codecs(StrictQuery):
     @extend_schema(responses=CodecSerializer(many=True))
     def get(self, request: Request) -> Response:
         """Every codec, with its default target and its options."""
         return Response([codec.describe() for codec in all_codecs()])
 
 
-class Savings(GenericAPIView):
+class Savings(StrictQuery, GenericAPIView):
     queryset = Recording.objects.none()
     filterset_class = RecordingFilter
+    pagination_class = None
 
     @extend_schema(responses=SavingsSerializer, filters=True)
     def get(self, request: Request) -> Response:
@@ -57,7 +58,7 @@ class Savings(GenericAPIView):
         return Response(SavingsSerializer(savings.tally(*tallied(request))).data)
 
 
-class Audit(ListAPIView):
+class Audit(StrictQuery, ListAPIView):
     """Who uploaded and who read what, newest first."""
 
     queryset = AuditEvent.objects.none()

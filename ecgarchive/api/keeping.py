@@ -16,6 +16,7 @@ from ecgarchive.api.auth import caller
 from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import AdminBody
 from ecgarchive.api.outputs import RecordingSerializer
+from ecgarchive.api.strictness import StrictQuery
 from ecgarchive.archive import access, ageing, integrity, policy, retention
 from ecgarchive.archive.models import Recording
 
@@ -139,7 +140,7 @@ class LegalHold(_WithReason):
         return _shown(retention.set_legal_hold(caller(request), id, False))
 
 
-class Deleted(ListAPIView):
+class Deleted(StrictQuery, ListAPIView):
     """Deleted recordings that can still be brought back, the soonest to be erased first."""
 
     queryset = Recording.objects.none()
@@ -157,7 +158,7 @@ class Verify(APIView):
         return Response(FindingSerializer(findings, many=True).data)
 
 
-class Integrity(APIView):
+class Integrity(StrictQuery):
     @extend_schema(responses=IntegritySerializer)
     def get(self, request: Request) -> Response:
         """What the latest checks of the store found."""

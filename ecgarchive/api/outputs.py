@@ -58,8 +58,14 @@ class ChannelSummarySerializer(serializers.Serializer):
     sampling_rate = serializers.FloatField()
     unit = serializers.CharField()
     n_samples = serializers.IntegerField()
-    lossy = serializers.CharField(
-        allow_blank=True, help_text="What altered the samples, if anything."
+
+
+class UploadedChannelSerializer(ChannelSummarySerializer):
+    lossy_before_upload = serializers.CharField(
+        source="lossy",
+        allow_blank=True,
+        help_text="What had altered the uploaded samples, if anything. The recording's "
+        "`lossless` says whether the archive keeps them exactly.",
     )
 
 
@@ -77,7 +83,7 @@ class RecordingSerializer(RowSerializer):
     stated_patient = StatedPatientSerializer()
     stored_bytes = serializers.IntegerField(allow_null=True)
     start_time = serializers.SerializerMethodField()
-    channels = ChannelSummarySerializer(many=True)
+    channels = UploadedChannelSerializer(many=True)
     files = UploadedFileSerializer(many=True)
     options = serializers.DictField(child=OptionValueField())
     warnings = serializers.ListField(child=serializers.CharField())
@@ -128,6 +134,9 @@ class TraceSerializer(serializers.Serializer):
 
 
 class SegmentChannelSerializer(ChannelSummarySerializer, TraceSerializer):
+    lossy = serializers.CharField(
+        allow_blank=True, help_text="What altered these samples, here or before the upload."
+    )
     derived = serializers.BooleanField()
 
 

@@ -19,6 +19,7 @@ from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import RecordingFilter, tallied
 from ecgarchive.api.inputs import CompareQuerySerializer, UploadSerializer
 from ecgarchive.api.outputs import SavingsLineSerializer, TallySerializer, TrialResultSerializer
+from ecgarchive.api.strictness import StrictQuery
 from ecgarchive.archive import access, pending, savings, trials
 from ecgarchive.archive.models import Recording
 from ecgarchive.archive.uploads import IncomingFile
@@ -32,9 +33,10 @@ class BreakdownQuerySerializer(serializers.Serializer):
     format = serializers.ChoiceField(["json", "csv"], default="json")
 
 
-class Breakdown(GenericAPIView):
+class Breakdown(StrictQuery, GenericAPIView):
     queryset = Recording.objects.none()
     filterset_class = RecordingFilter
+    other_parameters = tuple(BreakdownQuerySerializer().fields)
 
     @extend_schema(
         parameters=[
@@ -96,7 +98,7 @@ class QueueSerializer(serializers.Serializer):
     oldest_queued_at = serializers.DateTimeField(allow_null=True)
 
 
-class Queue(APIView):
+class Queue(StrictQuery):
     @extend_schema(responses=QueueSerializer)
     def get(self, request: Request) -> Response:
         """How many recordings are not stored yet, by status."""

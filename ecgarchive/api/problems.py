@@ -3,6 +3,7 @@
 import errno
 import logging
 from collections.abc import Mapping
+from enum import StrEnum, auto
 from http import HTTPStatus
 from typing import Any
 
@@ -15,33 +16,87 @@ from rest_framework.views import exception_handler
 
 from ecgarchive.archive.errors import (
     ConflictError,
-    CutShortError,
+    FaultyCopyError,
     ForbiddenError,
     NotFoundError,
     RequestError,
     TooLargeError,
 )
 from ecgarchive.archive.store import StoreUnavailableError
-from ecgarchive.errors import DamagedError, EcgArchiveError
+from ecgarchive.errors import (
+    CodecError,
+    DamagedError,
+    EcgArchiveError,
+    FormatError,
+    RecordingError,
+    SelectionError,
+    TargetError,
+)
 
 log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
-_STATUS_OF = {
-    CutShortError: 400,
-    TooLargeError: 413,
-    RequestError: 400,
-    ForbiddenError: 403,
-    NotFoundError: 404,
-    ConflictError: 409,
+
+
+class Code(StrEnum):
+    """A problem's cause, for programs. docs/api.md says what each means, and that never changes."""
+
+    INVALID_REQUEST = auto()
+    NOT_AUTHENTICATED = auto()
+    FORBIDDEN = auto()
+    NOT_FOUND = auto()
+    METHOD_NOT_ALLOWED = auto()
+    CONFLICT = auto()
+    FAULTY_COPY = auto()
+    LENGTH_REQUIRED = auto()
+    TOO_LARGE = auto()
+    UNSUPPORTED_MEDIA_TYPE = auto()
+    BAD_FORMAT = auto()
+    BAD_CODEC = auto()
+    BAD_TARGET = auto()
+    BAD_SELECTION = auto()
+    UNPROCESSABLE = auto()
+    DAMAGED = auto()
+    SERVER_ERROR = auto()
+    UNAVAILABLE = auto()
+    DISK_FULL = auto()
+
+
+_USUAL_CODE = {
+    401: Code.NOT_AUTHENTICATED,
+    403: Code.FORBIDDEN,
+    404: Code.NOT_FOUND,
+    405: Code.METHOD_NOT_ALLOWED,
+    411: Code.LENGTH_REQUIRED,
+    413: Code.TOO_LARGE,
+    415: Code.UNSUPPORTED_MEDIA_TYPE,
+    500: Code.SERVER_ERROR,
+    503: Code.UNAVAILABLE,
+    507: Code.DISK_FULL,
+}
+_ANSWER_TO: dict[type, tuple[int, Code]] = {
+    RequestError: (400, Code.INVALID_REQUEST),
+    ForbiddenError: (403, Code.FORBIDDEN),
+    NotFoundError: (404, Code.NOT_FOUND),
+    ConflictError: (409, Code.CONFLICT),
+    FaultyCopyError: (409, Code.FAULTY_COPY),
+    TooLargeError: (413, Code.TOO_LARGE),
+    FormatError: (422, Code.BAD_FORMAT),
+    RecordingError: (422, Code.BAD_FORMAT),
+    DamagedError: (422, Code.BAD_FORMAT),  # of an uploaded .ecgz
+    CodecError: (422, Code.BAD_CODEC),
+    TargetError: (422, Code.BAD_TARGET),
+    SelectionError: (422, Code.BAD_SELECTION),
+    EcgArchiveError: (422, Code.UNPROCESSABLE),
 }
 
 
-def problem(status: int, detail: str, **members: object) -> JsonResponse:
+def problem(status: int, detail: str, code: Code | None = None, **members: object) -> JsonResponse:
     document = {
         "type": "about:blank",
         "title": HTTPStatus(status).phrase,
         "status": status,
+        "code": code or _USUAL_CODE.get(status, Code.INVALID_REQUEST),
         "detail": detail,
     }
     return JsonResponse(document | members, status=status, content_type=MEDIA_TYPE)
@@ -51,9 +106,10 @@ def handle(error: Exception, context: Mapping[str, Any]) -> HttpResponse | None:
     """Django REST framework's hook. What it leaves unhandled reaches `server_error`."""
     if isinstance(error, DamagedError) and context["request"].method != "POST":
         log.error("Stored data is damaged: %s", context["request"].path, exc_info=error)
-        return problem(500, str(error))
+        return problem(500, str(error), Code.DAMAGED)
     if isinstance(error, EcgArchiveError):
-        return problem(_STATUS_OF.get(type(error), 422), str(error))
+        status, code = next(_ANSWER_TO[kind] for kind in type(error).mro() if kind in _ANSWER_TO)
+        return problem(status, str(error), code)
     if isinstance(error, OperationalError):
         log.error("The database is unavailable.", exc_info=error)
         return problem(503, "The database is unavailable; try again shortly.")

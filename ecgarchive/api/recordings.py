@@ -31,6 +31,7 @@ from ecgarchive.api.outputs import (
     SegmentSerializer,
 )
 from ecgarchive.api.quality_outputs import QualityReportSerializer
+from ecgarchive.api.strictness import StrictQuery
 from ecgarchive.api.summary_outputs import SummarySerializer
 from ecgarchive.archive import access, findings, jobs, reading, resumable, summaries, uploads
 from ecgarchive.archive.errors import RequestError
@@ -38,7 +39,7 @@ from ecgarchive.archive.models import Recording
 from ecgarchive.worker.tasks import nudge
 
 
-class Recordings(ListAPIView):
+class Recordings(StrictQuery, ListAPIView):
     queryset = Recording.objects.none()
     serializer_class = RecordingSerializer
     filterset_class = RecordingFilter

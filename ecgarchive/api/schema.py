@@ -3,7 +3,7 @@ from typing import Any
 from drf_spectacular.extensions import OpenApiSerializerFieldExtension
 from drf_spectacular.openapi import AutoSchema
 
-from ecgarchive.api.problems import MEDIA_TYPE
+from ecgarchive.api.problems import MEDIA_TYPE, Code
 from ecgarchive.codecs import all_codecs, codec_names
 from ecgarchive.codecs.options import Option
 
@@ -13,10 +13,14 @@ _PROBLEM = {
         "type": {"type": "string"},
         "title": {"type": "string"},
         "status": {"type": "integer"},
+        "code": {  # no enum: a generated client would reject a code that is added later
+            "type": "string",
+            "description": f"The cause, for programs: {', '.join(Code)}. More may be added.",
+        },
         "detail": {"type": "string"},
         "errors": {"type": "object", "description": "Messages by field, on a 400."},
     },
-    "required": ["type", "title", "status", "detail"],
+    "required": ["type", "title", "status", "code", "detail"],
 }
 
 

@@ -10,6 +10,7 @@ from rest_framework.views import APIView
 from ecgarchive.api.auth import caller
 from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import AdminBody
+from ecgarchive.api.strictness import StrictQuery
 from ecgarchive.archive import access, accounts, staff
 from ecgarchive.archive.models import Role
 
@@ -66,7 +67,7 @@ class SecretsSerializer(serializers.Serializer):
     token = serializers.CharField(required=False)
 
 
-class Users(GenericAPIView):
+class Users(StrictQuery, GenericAPIView):
     parser_classes = JSON_OR_FORM
     filter_backends = ()
 

@@ -178,8 +178,10 @@ def test_a_lossy_export_uploaded_again_still_says_so(hospital):
     route = hospital.stored(exported)
     segment = hospital.get(route + "segment/", duration=1).json()
     assert "lossy compression (spiht wwprd_h=10)" in segment["quality"]["statement"]
-    for described in (segment, hospital.get(route).json()):
-        assert {channel["lossy"] for channel in described["channels"]} == {"spiht wwprd_h=10"}
+    assert {channel["lossy"] for channel in segment["channels"]} == {"spiht wwprd_h=10"}
+    for channel in hospital.get(route).json()["channels"]:
+        assert channel["lossy_before_upload"] == "spiht wwprd_h=10"
+        assert "lossy" not in channel  # which in a segment covers the archive's own codec too
 
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_CHANNELS", 1), ("MAX_SAMPLES", 100)])

@@ -32,6 +32,34 @@ def test_recordings_are_filtered_and_paged(hospital, django_assert_num_queries):
     assert hospital.get("patients/", number="B").json()["count"] == 1
 
 
+def test_no_list_ignores_a_parameter(hospital):
+    patient_id = hospital.upload().json()["patient_id"]
+    lists = ("recordings/", "patients/", f"patients/{patient_id}/models/", "deleted/", "audit/")
+    others = ("users/", "codecs/", "queue/", "integrity/", "savings/", "savings/breakdown/")
+    for route in (*lists, *others):
+        assert "mrn: Unknown" in refusal(hospital.get(route, "admin", mrn="MRN-1"), 400)
+    for route in (*lists, "users/", "savings/breakdown/"):
+        assert hospital.get(route, "admin", page=1, page_size=5).status_code == 200
+    assert "patient_id" in refusal(hospital.get("recordings/", number="MRN-1"), 400)
+    assert "number" in refusal(hospital.get("patients/", patient="MRN-1"), 400)
+    assert "once" in refusal(hospital.get("recordings/", status=["queued", "held"]), 400)
+
+
+def test_a_filter_that_names_someone_is_never_empty_or_doubled(hospital):
+    sent = hospital.upload().json()
+    of_patient = {"patient": "MRN-1", "patient_id": sent["patient_id"]}
+    for route, filters in {
+        **dict.fromkeys(("recordings/", "savings/", "savings/breakdown/"), of_patient),
+        "patients/": {"number": "MRN-1"},
+        "audit/": {"patient_id": sent["patient_id"], "recording_id": sent["id"]},
+    }.items():
+        for name, value in filters.items():
+            assert hospital.get(route, "admin", **{name: value}).status_code == 200
+            for wrong in ("", " ", [value, value], [value, ""]):
+                assert name in refusal(hospital.get(route, "admin", **{name: wrong}), 400)
+    assert hospital.get("patients/", search="").json()["count"] == 1
+
+
 def test_savings_match_the_store(hospital):
     hospital.stored()
     hospital.stored(codec="spiht")

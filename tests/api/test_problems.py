@@ -1,3 +1,10 @@
+import json
+import re
+
+from django.core.files.uploadedfile import SimpleUploadedFile
+
+from ecgarchive.api.problems import Code
+from tests.conftest import ROOT
 from tests.hospital import refusal
 
 
@@ -33,3 +40,44 @@ def test_probes_need_no_login(hospital):
     assert client.get("/healthz").status_code == client.get("/readyz").status_code == 200
     hospital.blobs.rmdir()
     assert "blob store" in refusal(client.get("/readyz"), 503)
+
+
+def test_a_problem_has_a_code_for_programs(hospital):
+    route, queued = hospital.stored(), hospital.accepted(patient="MRN-2")
+    unreadable = {"files": SimpleUploadedFile("a.bin", bytes(99)), "patient": "MRN-1"}
+    answers = {
+        (400, "invalid_request"): hospital.get("recordings/", status="lost"),
+        (401, "not_authenticated"): hospital.get("recordings/", None),
+        (403, "forbidden"): hospital.get("audit/"),
+        (404, "not_found"): hospital.get("nothing/"),
+        (405, "method_not_allowed"): hospital.post("codecs/"),
+        (409, "conflict"): hospital.get(queued + "segment/"),
+        (422, "bad_format"): hospital.post("recordings/", **unreadable),
+        (422, "bad_codec"): hospital.upload(codec="gzip"),
+        (422, "bad_target"): hospital.upload(codec="beat", target="small"),
+        (422, "bad_selection"): hospital.get(route + "segment/", start=99),
+    }
+    hospital.objects("recordings")[0].write_bytes(b"damaged")
+    answers[409, "faulty_copy"] = hospital.upload()
+    answers[500, "damaged"] = hospital.client("physician", raise_request_exception=False).get(
+        f"/api/v1/{route}segment/"
+    )
+    assert [(each.status_code, each.json()["code"]) for each in answers.values()] == [*answers]
+
+
+def test_fhir_tells_a_faulty_copy_from_other_conflicts(hospital):
+    segment = hospital.get(hospital.stored() + "segment/", format="fhir", duration=2).getvalue()
+    sent = ("/api/v1/fhir/Observation", segment, "application/fhir+json")
+    assert hospital.client("uploader").post(*sent).status_code == 201
+    hospital.objects("uploads")[0].write_bytes(b"damaged")
+    (issue,) = hospital.client("uploader").post(*sent).json()["issue"]
+    assert (issue["code"], issue["details"]["coding"][0]["code"]) == ("conflict", "faulty_copy")
+
+
+def test_every_code_is_in_the_manual_and_the_schema():
+    errors = (ROOT / "docs/api.md").read_text("utf-8").partition("\n## Errors")[2]
+    assert re.findall(r"^\| \d+ \| `(\w+)` \|", errors, re.MULTILINE) == list(Code)
+    operation = json.loads((ROOT / "docs/openapi.json").read_text())["paths"]["/api/v1/codecs/"]
+    (described,) = operation["get"]["responses"]["default"]["content"].values()
+    assert "code" in described["schema"]["required"]
+    assert all(code in described["schema"]["properties"]["code"]["description"] for code in Code)

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/fhir+json"
 PAGE_PARAMETERS = ("_count", "_offset")
+_PROBLEM_CODES = "urn:ecgarchive:problem"
 _DEFAULT_COUNT, _MAX_COUNT = 20, 100
 _JSON_FORMATS = ("json", "application/json", MEDIA_TYPE, MEDIA_TYPE.replace("+", " "))
 _ISSUE_BY_STATUS = {
@@ -41,9 +42,11 @@ def respond(resource: Json, status: int = 200) -> HttpResponse:
     return HttpResponse(encode(resource), f"{MEDIA_TYPE}; charset=utf-8", status)
 
 
-def outcome(status: int, diagnostics: str, code: str | None = None) -> HttpResponse:
+def outcome(
+    status: int, diagnostics: str, code: str | None = None, **members: object
+) -> HttpResponse:
     code = code or _ISSUE_BY_STATUS.get(status, "exception")
-    issue = {"severity": "error", "code": code, "diagnostics": diagnostics}
+    issue = {"severity": "error", "code": code, "diagnostics": diagnostics, **members}
     return respond({"resourceType": "OperationOutcome", "issue": [issue]}, status)
 
 
@@ -61,7 +64,11 @@ class FhirView(APIView):
         except Exception:
             log.exception("A FHIR request failed.")
             problem = problems.server_error(self.request)  # type: ignore[assignment]
-        response = outcome(problem.status_code, json.loads(problem.content)["detail"])
+        document = json.loads(problem.content)
+        members: Json = {}
+        if document["code"] == problems.Code.FAULTY_COPY:  # FHIR's own codes cannot say it
+            members["details"] = {"coding": [{"system": _PROBLEM_CODES, "code": document["code"]}]}
+        response = outcome(problem.status_code, document["detail"], **members)
         if challenge := problem.get("WWW-Authenticate"):
             response["WWW-Authenticate"] = challenge
         return response
