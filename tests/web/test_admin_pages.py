@@ -72,7 +72,7 @@ def test_a_failed_recording_is_retried(hospital, visit):
     hospital.work()
     admin = visit()
     queue = admin.get("/admin/queue/").text
-    assert "missing from the blob store" in queue
+    assert f"The kept upload uploads/{kept.name}: It is missing." in queue
     assert hospital.get("queue/", "admin").json()["failed"] == 1
     (hospital.folder / "aside").rename(kept)
     retry = re.search(r"/upload/[\w-]+/retry/", queue)[0]
