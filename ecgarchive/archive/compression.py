@@ -33,7 +33,7 @@ from ecgarchive.archive.store import StoredObject, blob_store, pieces_of
 from ecgarchive.archive.text import storable
 from ecgarchive.container import Container, FetchModel, Plan, make_plan, verify
 from ecgarchive.errors import DamagedError, EcgArchiveError, VerificationError
-from ecgarchive.formats import Opened, open_recording, original_files, pack
+from ecgarchive.formats import Opened, open_recording, original_files, pack, verify_originals
 from ecgarchive.service.logs import describe
 from ecgarchive.source import Source
 from ecgarchive.summary import ATTACHMENT, summarise
@@ -93,7 +93,9 @@ def _commit(
     held: jobs.Claim, recording: Recording, blob: Blob, models: patient_models.Attempt
 ) -> bool:
     if not models.still_fit(recording):
-        jobs.try_later(held, "An admin moved, merged or deleted recordings of its patient meanwhile.")
+        jobs.try_later(
+            held, "An admin moved, merged or deleted recordings of its patient meanwhile."
+        )
     is_stored = ageing.finish(held, recording, blob) if recording.blob else jobs.finish(held, blob)
     if is_stored:
         models.register(recording)
@@ -167,10 +169,10 @@ def _write_and_prove(recording: Recording, key: str, models: patient_models.Atte
         if recording.blob and blob.n_bytes >= recording.blob.n_bytes:
             raise ConflictError("It would take no less room than it does lossless.")
         truth = reading.open_blob(recording) if recording.blob else opened.source
-        _prove(blob, truth, files if recording.lossless else None, models.read_back())
+        _prove(blob, truth, opened, files, models.read_back())
         if not (recording.lossless or recording.blob) and recording.site.lossless_copy_days:
             copy = _write(opened, make_plan(opened.source), {}, _key_of_copy(key))
-            _prove(copy, opened.source, files, models.read_back())
+            _prove(copy, opened.source, opened, files, models.read_back())
             recording.lossless_copy = copy
     return blob
 
@@ -207,17 +209,18 @@ def _fetch(recording: Recording, files: Sequence[UploadedFile], folder: Path) ->
 
 
 def _prove(
-    blob: Blob, uploaded: Source, promised: Sequence[UploadedFile] | None, fetch_model: FetchModel
+    blob: Blob, truth: Source, opened: Opened, files: Sequence[UploadedFile], fetch: FetchModel
 ) -> None:
     """Check what the store gives back, as a reader will get it, against the upload."""
     stored = remote.afresh(StoredObject(blob_store(), blob.key, blob.n_bytes))
     deque(checked(pieces_of(stored), blob.sha256, "The blob read back from the store"), maxlen=0)
-    with Container(stored, fetch_model) as container:
-        verify(container, uploaded)
-        if promised is None:
+    with Container(stored, fetch) as container:
+        verify(container, truth)
+        if not container.lossless:
+            verify_originals(container, opened)
             return
         rebuilt = {file.name: file for file in original_files(container)}
-        for file in promised:
+        for file in files:
             if file.name not in rebuilt:
                 raise VerificationError(f"The blob cannot give back {file.name!r}.")
             pieces = checked(rebuilt[file.name].read(), file.sha256, f"The rebuilt {file.name!r}")

@@ -148,6 +148,20 @@ def test_originals_that_cannot_be_rebuilt_are_caught(hospital, monkeypatch, name
     assert_failed_safely(hospital, route, "'ecg.")
 
 
+def test_a_lossy_blob_that_alters_a_kept_file_is_caught(hospital, monkeypatch):
+    route, pack = hospital.accepted(codec="spiht"), compression.pack
+
+    def pack_another_header(opened, *args, **options):
+        header = next(path for path in opened.files if path.suffix == ".hea")
+        header.write_bytes((sent := header.read_bytes()) + b"\n")
+        pack(opened, *args, **options)
+        header.write_bytes(sent)
+
+    monkeypatch.setattr(compression, "pack", pack_another_header)
+    hospital.work()
+    assert_failed_safely(hospital, route, "ecg.hea does not come back")
+
+
 def test_an_upload_that_rotted_is_not_compressed(hospital):
     route = hospital.accepted()
     kept = max(hospital.objects(), key=lambda path: path.stat().st_size)
