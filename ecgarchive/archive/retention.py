@@ -12,7 +12,7 @@ from django.db import IntegrityError, transaction
 from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
-from ecgarchive.archive import access, audit, integrity, leases
+from ecgarchive.archive import access, audit, identity, integrity, leases
 from ecgarchive.archive.errors import ConflictError, NotFoundError
 from ecgarchive.archive.models import (
     Blob,
@@ -162,12 +162,16 @@ def _erasable() -> QuerySet[Recording]:
 def _erase(recording_id: UUID) -> None:
     """Patients are locked first, as a worker and a move do: no model gains a user meanwhile."""
     used = PatientModel.objects.filter(recordings=recording_id)
-    owners = set(used.values_list("patient", flat=True))
-    list(Patient.objects.select_for_update(no_key=True).filter(pk__in=owners).order_by("pk"))
+    own = Recording.objects.filter(pk=recording_id).values_list("patient", flat=True)
+    owners = {*used.values_list("patient", flat=True), *own}
+    list(
+        Patient.objects.select_for_update(no_key=True).filter(pk__in=owners - {None}).order_by("pk")
+    )
     recording = _erasable().select_for_update().filter(pk=recording_id).first()
     models = list(used.select_related("blob"))
-    if recording is None or any(model.patient_id not in owners for model in models):
+    if recording is None or not owners >= {recording.patient_id, *(m.patient_id for m in models)}:
         return
+    identity.withdraw_details(None, recording)
     _let_go(recording, models)
     Discard.objects.bulk_create(Discard(key=file.key) for file in recording.files.filter(kept=True))
     blobs = [blob for blob in (recording.blob, recording.lossless_copy) if blob]

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 import ecgarchive
-from ecgarchive.archive import identity
 from ecgarchive.archive.models import Recording
+from tests.archive.keeping import days_pass
 from tests.hospital import refusal
 
 ZOE = {"number": "A-1", "name": "Zoë Ångström", "birth_date": "1950-02-03", "sex": "female"}
@@ -193,11 +193,13 @@ def test_details_that_came_through_a_merge_leave_with_their_recording(hospital, 
     assert [*charts(hospital, search="alice")] == ["A"]
 
 
-def test_details_can_be_withdrawn_while_the_recording_is_still_on_its_chart(hospital, naming):
-    hospital.accepted(naming(ALICE), patient="A")
-    hospital.accepted(naming(BOB), patient="A")  # held, so on no chart
-    for recording in Recording.objects.all():
-        identity.withdraw_details(None, recording)
+def test_an_erased_recording_takes_its_details_with_it(hospital, naming):
+    stored = hospital.stored(naming(ALICE), patient="A")
+    held = hospital.accepted(naming(BOB), patient="A")  # so on no chart
+    for route in (stored, held):
+        hospital.post(route + "delete/", "admin")
+    days_pass(hospital, 31)
+    assert not Recording.objects.exists()
     assert details(hospital, "A") == BLANK
     assert [event["user"] for event in events(hospital, "correct_patient")] == [None]
 
