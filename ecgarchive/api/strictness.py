@@ -19,7 +19,7 @@ class StrictQuery(APIView):
             return
         known = self._parameters()
         for name, values in request.query_params.lists():
-            if name not in known:
+            if name not in known and (name, values) != ("format", ["json"]):  # which it is anyway
                 way_out = f"use {', '.join(known)}" if known else "this route takes none"
                 raise ValidationError({name: [f"Unknown parameter; {way_out}."]})
             if len(values) > 1:

@@ -42,6 +42,8 @@ def test_no_list_ignores_a_parameter(hospital):
         assert hospital.get(route, "admin", page=1, page_size=5).status_code == 200
     assert "patient_id" in refusal(hospital.get("recordings/", number="MRN-1"), 400)
     assert "number" in refusal(hospital.get("patients/", patient="MRN-1"), 400)
+    assert hospital.get("recordings/", format="json").status_code == 200
+    assert "format" in refusal(hospital.get("recordings/", format="csv"), 400)
     assert "once" in refusal(hospital.get("recordings/", status=["queued", "held"]), 400)
 
 
