@@ -2,29 +2,35 @@ PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 8000
 BIN := $(VENV)/bin
+INSTALLER ?= pip
+INSTALL_pip := $(BIN)/pip install --quiet
+INSTALL_uv := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 
-.PHONY: run test bench lint lock schema
+.PHONY: run install warm-up test bench lint lock schema
 
 run: $(VENV)/.requirements.installed
 	exec $(BIN)/ecgarchive serve --demo --port $(PORT)
 
-test: $(VENV)/.requirements-dev.installed
+install: $(VENV)/.requirements-dev.installed
+
+warm-up: install
 	$(BIN)/ecgarchive warm-up
+
+test: warm-up
 	$(BIN)/pytest -n 2 $(ARGS)
 
 # Needs the real recordings, and a quiet machine.
-bench: $(VENV)/.requirements-dev.installed
-	$(BIN)/ecgarchive warm-up
+bench: warm-up
 	$(BIN)/python -m benchmarks $(ARGS)
 
-lint: $(VENV)/.requirements-dev.installed
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 # The API may only grow: read the difference before you commit it.
-schema: $(VENV)/.requirements-dev.installed
+schema: install
 	$(BIN)/python manage.py spectacular --format openapi-json --validate --fail-on-warn \
 		--file docs/openapi.json
 
@@ -38,10 +44,10 @@ lock: | $(BIN)/uv
 $(BIN)/uv: | $(BIN)/pip
 	$(BIN)/pip install --quiet uv
 
-$(VENV)/.%.installed: %.txt pyproject.toml | $(BIN)/pip
+$(VENV)/.%.installed: %.txt pyproject.toml | $(BIN)/$(INSTALLER)
 	@echo "Installing $< into $(VENV); the first time takes a minute or two."
-	$(BIN)/pip install --quiet -r $<
-	$(BIN)/pip install --quiet --no-deps --editable .
+	$(INSTALL_$(INSTALLER)) -r $<
+	$(INSTALL_$(INSTALLER)) --no-deps --editable .
 	$(BIN)/python -m compileall -q ecgarchive
 	@touch $@
 
