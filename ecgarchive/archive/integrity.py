@@ -18,12 +18,11 @@ from django.db.models import Count, Exists, Max, Min, OuterRef, Q, QuerySet, Sum
 from django.utils import timezone
 
 from ecgarchive.archive import access
+from ecgarchive.archive.damage import whereabouts
 from ecgarchive.archive.errors import FaultyCopyError, NotFoundError
 from ecgarchive.archive.models import Blob, ModelUse, Orphan, Recording, Status, UploadedFile, User
 from ecgarchive.archive.store import StoredObject, StoreUnavailableError, blob_store
-from ecgarchive.container import Container
-from ecgarchive.container.records import Key, Kind
-from ecgarchive.errors import DamagedError, EcgArchiveError
+from ecgarchive.errors import DamagedError
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +31,7 @@ Kept = Blob | UploadedFile
 _PAGE = 200
 _ROUND_BYTES = 2**28
 _RECHECK_FAULTS_AFTER = timedelta(hours=1)
-_MAX_RANGES = 10
 _MAX_SHOWN = 200
-_KIND_NAMES = {kind.value: kind.name.lower() for kind in Kind}
 _IS_PROVEN = Q(recording__status=Status.STORED, recording__blob__fault="") & ~Exists(
     ModelUse.objects.filter(recording=OuterRef("recording"), model__blob__fault__gt="")
 )
@@ -230,7 +227,7 @@ def _fault(kept: Kept) -> str:
         return ""
     if not kept.key.startswith("recordings/"):
         return "It is damaged: its SHA-256 differs."
-    return f"It is damaged: {_whereabouts(StoredObject(store, kept.key, kept.n_bytes))}."
+    return f"It is damaged: {whereabouts(StoredObject(store, kept.key, kept.n_bytes))}."
 
 
 def store_pieces(key: str) -> Iterator[bytes]:
@@ -259,47 +256,3 @@ def stored_digest(key: str) -> str | None:
     except DamagedError:
         return None
     return digest.hexdigest()
-
-
-def _whereabouts(stored: StoredObject) -> str:
-    """Which time ranges and other parts of a .ecgz fail their own checksums."""
-    try:
-        container = Container(stored)
-    except EcgArchiveError:
-        return "its header or directory cannot be read, so nothing can"
-    ranges = _joined(sorted(_damaged_ranges(container)))
-    places = [f"the samples from {a:.10g} s to {b:.10g} s" for a, b in ranges[:_MAX_RANGES]]
-    if len(ranges) > _MAX_RANGES:
-        places.append(f"{len(ranges) - _MAX_RANGES} later stretches")
-    for key, series in container.series.items():
-        if key.kind != Kind.SAMPLES and not all(_reads(series, n) for n in range(len(series))):
-            places.append(f"its {_KIND_NAMES.get(key.kind, 'other data')}")
-    return f"{', '.join(places)} cannot be read" if places else "its SHA-256 differs"
-
-
-def _damaged_ranges(container: Container) -> Iterator[tuple[float, float]]:
-    for number, track in enumerate(container.header.tracks):
-        rate = container.channels[track.channels[0]].sampling_rate
-        records = container.series[Key(Kind.SAMPLES, number)]
-        for place in track.chunks_between(0, track.n_samples):
-            if place.start == place.window_start:
-                has_window = _reads(records, place.window_record)
-            if not (has_window and _reads(records, place.record)):
-                yield place.start / rate, place.stop / rate
-
-
-def _reads(records: Any, index: int) -> bool:
-    try:
-        records[index]
-    except DamagedError:
-        return False
-    return True
-
-
-def _joined(ranges: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    joined: list[tuple[float, float]] = []
-    for start, stop in ranges:
-        if joined and start <= joined[-1][1]:
-            start, stop = joined[-1][0], max(stop, joined.pop()[1])
-        joined.append((start, stop))
-    return joined
