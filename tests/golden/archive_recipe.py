@@ -151,6 +151,9 @@ def make(version):
         home = Path(name, "home")
         os.environ["ECGARCHIVE_HOME"] = str(home)
         start()
+        from ecgarchive.archive.pairing import claim_store
+
+        claim_store()
         maker = Maker(Path(name))
         maker.fill()
         expected = maker.expectations()
