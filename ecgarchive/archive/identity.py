@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from datetime import date
 from typing import Any, Self
+from uuid import UUID
 
 from django.db import transaction
 from django.db.models import Q, QuerySet
@@ -113,17 +114,19 @@ def open_chart(site: Site, number: str, stated: Identity) -> Patient:
 
     A file fills its blanks only if it plainly speaks of this patient, and never overwrites.
     """
-    charts = Patient.objects.select_for_update(no_key=True)
-    chart, is_new = charts.get_or_create(site=site, number=number)
-    chart = _remaining(chart)
+    chart, is_new = Patient.objects.get_or_create(site=site, number=number)
+    if not is_new:
+        chart = _lock_remaining(chart.pk)
     if _speaks_plainly(stated, chart, is_first=is_new):
         fill_blanks(chart, stated)
     return chart
 
 
-def _remaining(chart: Patient) -> Patient:
-    while chart.merged_into_id:
-        chart = Patient.objects.select_for_update(no_key=True).get(pk=chart.merged_into_id)
+def _lock_remaining(patient_id: UUID) -> Patient:
+    """It locks no merged row: those are locked after the one that remains, against deadlocks."""
+    remaining = Patient.objects.select_for_update(no_key=True).filter(merged_into=None)
+    while not (chart := remaining.filter(pk=patient_id).first()):
+        patient_id = Patient.objects.get(pk=patient_id).merged_into_id or patient_id
     return chart
 
 
@@ -151,7 +154,7 @@ def withdraw_details(user: User | None, recording: Recording) -> None:
     if recording.patient_id is None:
         return
     charts = Patient.objects.select_for_update(no_key=True)
-    chart = _remaining(charts.get(pk=recording.patient_id))
+    chart = _lock_remaining(recording.patient_id)
     rows = [chart, *charts.filter(merged_into=chart).order_by("pk")]  # a search finds by them all
     others = chart.recordings.filter(deleted_at=None).exclude(pk=recording.pk)
     stated = list(others.order_by("uploaded_at", "pk").values_list("stated_patient", flat=True))

@@ -1,13 +1,17 @@
 """Whose a recording is: named by the file, held, released, moved, corrected and merged."""
 
 import itertools
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
+from django.db import connection
 
 import ecgarchive
+from ecgarchive.archive import identity
 from ecgarchive.archive.models import Recording
-from tests.archive.keeping import days_pass
+from tests.archive.keeping import days_pass, row
 from tests.hospital import refusal
 
 ZOE = {"number": "A-1", "name": "Zoë Ångström", "birth_date": "1950-02-03", "sex": "female"}
@@ -202,6 +206,27 @@ def test_an_erased_recording_takes_its_details_with_it(hospital, naming):
     assert not Recording.objects.exists()
     assert details(hospital, "A") == BLANK
     assert [event["user"] for event in events(hospital, "correct_patient")] == [None]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_an_upload_under_a_merged_number_does_not_deadlock_with_a_move(hospital, monkeypatch):
+    merged, moving = (row(hospital.accepted(patient=number)) for number in "AB")
+    hospital.post(f"patients/{merged.patient_id}/merge/", "admin", into="B")
+    withdraw, uploads = identity.withdraw_details, []
+
+    def upload():
+        with closing(connection):
+            return hospital.upload(patient="A", codec="spiht")
+
+    def amid_an_upload(*args):
+        uploads.append(pool.submit(upload))
+        wait(uploads, 0.5)  # it cannot end before the move does
+        withdraw(*args)
+
+    monkeypatch.setattr(identity, "withdraw_details", amid_an_upload)
+    with ThreadPoolExecutor() as pool:
+        moved = hospital.post(f"recordings/{moving.pk}/move/", "admin", patient="C")
+    assert (moved.status_code, uploads[0].result().status_code) == (200, 202)
 
 
 def test_a_merged_patients_number_and_id_lead_to_the_one_who_remains(hospital, naming):
