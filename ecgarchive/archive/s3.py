@@ -99,7 +99,8 @@ class S3Store:
         self, method: str, key: str, headers: dict[str, str], body: bytes | None = None
     ) -> bytes | None:
         """By a signed address, which spares the client's work. None leaves errors to the client."""
-        address = _signed_address(self, method, key, int(time.time()) // _SIGNED_EVERY_S)
+        period = int(time.time()) // _SIGNED_EVERY_S
+        address = _signed_address(self, method, key, headers.get("Content-MD5"), period)
         request = AWSPreparedRequest(method, address, headers, body, False)
         with suppress(BotoCoreError, HTTPError):
             response = _connections(self.endpoint_url, os.getpid()).send(request)
@@ -178,9 +179,10 @@ def _client(store: S3Store, process_id: int) -> Any:
 
 
 @functools.lru_cache(maxsize=256)
-def _signed_address(store: S3Store, method: str, key: str, period: int) -> str:
+def _signed_address(store: S3Store, method: str, key: str, md5: str | None, period: int) -> str:
     operation = f"{method.lower()}_object"
-    return store.client.generate_presigned_url(operation, store._at(key), 5 * _SIGNED_EVERY_S)
+    signed = store._at(key) | ({"ContentMD5": md5} if md5 else {})
+    return store.client.generate_presigned_url(operation, signed, 5 * _SIGNED_EVERY_S)
 
 
 @functools.lru_cache(maxsize=16)

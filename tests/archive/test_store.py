@@ -76,6 +76,14 @@ def test_a_body_that_is_altered_on_the_way_is_not_acknowledged(s3_server, monkey
     assert not list(store.list())
 
 
+def test_a_small_object_is_sent_once(s3_server, monkeypatch):
+    store, requests, send = S3Store(**s3_server.options()), [], URLLib3Session.send
+    monkeypatch.setattr(URLLib3Session, "send", lambda s, r: requests.append(r) or send(s, r))
+    store.put("key", io.BytesIO(b"kept"))
+    [request] = requests
+    assert "SignedHeaders=content-md5" in request.url
+
+
 @pytest.fixture
 def trips(monkeypatch):
     """The length asked for in each request."""
