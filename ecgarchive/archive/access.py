@@ -9,6 +9,8 @@ from ecgarchive.archive import trail
 from ecgarchive.archive.errors import ForbiddenError, NotFoundError
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Role, Status, User
 
+_MOST_LISTED = 500
+
 
 class Right(Enum):
     UPLOAD = "upload recordings or retry them"
@@ -60,9 +62,10 @@ def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recordin
 
 
 def sent_by(user: User) -> Q:
-    return Q(uploader=user) | Q(
-        pk__in=user.resent.through.objects.filter(user=user).values("recording")
-    )
+    """Few uploads are another's repeats, and as a list they let the indexes serve."""
+    resent = user.resent.values_list("pk", flat=True)
+    few = list(resent[: _MOST_LISTED + 1])
+    return Q(uploader=user) | Q(pk__in=few if len(few) <= _MOST_LISTED else resent)
 
 
 def recordings_with_deleted(user: User | None, right: Right = Right.OVERSEE) -> QuerySet[Recording]:

@@ -7,7 +7,7 @@ from datetime import date, timedelta
 import pytest
 from django.test import Client
 
-from ecgarchive.archive import accounts
+from ecgarchive.archive import accounts, totals
 from ecgarchive.archive.models import AuditEvent, Patient, Recording
 from ecgarchive.archive.savings import Tally
 from ecgarchive.formats import write_recording
@@ -128,13 +128,18 @@ def test_an_admin_who_renews_their_own_password_stays_logged_in(hospital, visit)
 
 
 def test_queries_do_not_grow_with_the_rows(hospital, visit, django_assert_max_num_queries):
-    for number in range(15):
-        hospital.accepted(patient=str(number), who="admin")
-    admin = visit()
+    names = ("admin", "admin/queue", "admin/patients", "admin/audit", "admin/users", "upload")
+    admin, counts = visit(), []
     admin.get("/")  # which renews the session
-    for name in ("admin", "admin/queue", "admin/patients", "admin/audit", "admin/users", "upload"):
-        with django_assert_max_num_queries(10):
-            assert admin.get(f"/{name}/").status_code == 200
+    for numbers in (range(2), range(2, 15)):
+        for number in numbers:
+            hospital.accepted(patient=str(number), who="admin")
+        for name in names:
+            refreshing = 13 if name == "admin" and totals.are_kept() else 0
+            with django_assert_max_num_queries(10 + refreshing) as queries:
+                assert admin.get(f"/{name}/").status_code == 200
+            counts.append(len(queries))
+    assert counts[: len(names)] == counts[len(names) :]
 
 
 @pytest.mark.parametrize(("n_days", "unit"), [(1, "day"), (400, "month"), (4000, "year")])
