@@ -1,5 +1,6 @@
 """A backup is a folder that any database and any store can be filled from; see docs/keeping.md."""
 
+import hashlib
 import json
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -64,8 +65,6 @@ def back_up(folder: Path) -> Contents:
     manifest = {"format": _FORMAT, "version": version("ecgarchive"), "schema": schema}
     manifest |= {"files": digests, "contents": asdict(contents)}
     write_pieces(folder / _MANIFEST, [json.dumps(manifest, indent=1).encode()])
-    for key in faulty:
-        integrity.check_key(key)  # so that the dashboard shows it, and no repeat is waved through
     audit.record_on_every_site(audit.Action.BACK_UP, taken_at=taken_at)
     return contents
 
@@ -135,19 +134,32 @@ def _copy_out(folder: Path, key: str, sha256: str) -> tuple[str, int, str | None
     try:
         write_pieces(path, integrity.store_pieces(key))
     except DamagedError:
-        return key, 0, None, False
-    copied = sha256_of(path)
-    return key, path.stat().st_size, copied, copied == sha256
+        n_bytes, copied = 0, None
+    else:
+        n_bytes, copied = path.stat().st_size, sha256_of(path)
+    if copied != sha256:
+        integrity.check_key(key)  # now, while the backup keeps any other copy from being dropped
+    return key, n_bytes, copied, copied == sha256
 
 
 def _copy_in(path: Path, key: str, sha256: str) -> None:
     _require_sound(path, sha256)
-    if (found := integrity.stored_digest(key)) is None:
+    if (found := _stored_digest(key)) is None:
         with path.open("rb") as content:
             blob_store().put(key, content)
-        found = integrity.stored_digest(key)
+        found = _stored_digest(key)
     if found != sha256:
         raise DamagedError(f"The store's {key} differs from the backup's; remove it and try again.")
+
+
+def _stored_digest(key: str) -> str | None:
+    digest = hashlib.sha256()
+    try:
+        for piece in integrity.store_pieces(key):
+            digest.update(piece)
+    except DamagedError:
+        return None
+    return digest.hexdigest()
 
 
 def _object_path(folder: Path, key: str) -> Path:

@@ -245,14 +245,3 @@ def store_pieces(key: str) -> Iterator[bytes]:
         if len(piece) < size:
             return
         offset += size
-
-
-def stored_digest(key: str) -> str | None:
-    """The SHA-256 of what the store has under a key, if it has it."""
-    digest = hashlib.sha256()
-    try:
-        for piece in store_pieces(key):
-            digest.update(piece)
-    except DamagedError:
-        return None
-    return digest.hexdigest()

@@ -2,7 +2,8 @@
 
 A kill between a write and its commit leaves one. So does a database restored from an older
 backup, and then the orphan may be the only copy of a recording. An orphan is therefore removed
-only if it is *spare*: the database knows what it was written for, and holds that in sound objects.
+only if it is *spare*: the database knows what it was written for, and holds that in sound objects
+or has erased it.
 """
 
 import logging
@@ -104,7 +105,7 @@ def _judge(found: Listed) -> Stray | None:
         recording_id = UUID(named[1])
         if running.filter(recording=recording_id).exists():
             return None
-        is_spare = _is_spare_for(recording_id, found.key)
+        is_spare = _is_spare_for(recording_id)
     elif named := _OF_MODEL.fullmatch(found.key):
         claims = running.values_list("claim", flat=True)
         if any(claim and claim.hex.startswith(named[3]) for claim in claims):
@@ -118,26 +119,8 @@ def _judge(found: Listed) -> Stray | None:
     return None if _known([found.key]) else Stray(found.key, found.n_bytes, is_spare)
 
 
-def _is_spare_for(recording_id: UUID, key: str) -> bool:
-    if recording := Recording.objects.filter(pk=recording_id).first():
-        return _is_safe(recording)
-    if AuditEvent.objects.filter(recording_id=recording_id, action=AuditEvent.Action.ERASE):
-        return True
-    return key.startswith("uploads/") and _was_sent_again(recording_id)
-
-
-def _is_safe(recording: Recording) -> bool:
-    return recording.status == Status.STORED and not integrity.check_recording(None, recording.pk)
-
-
-def _was_sent_again(recording_id: UUID) -> bool:
-    """Whether one recording gives back all the files of an upload that never got its row."""
-    files = list(blob_store().list(f"uploads/{recording_id.hex}-"))
-    twins = Recording.objects.filter(lossless=True, status=Status.STORED)
-    for file in files:
-        same = UploadedFile.objects.filter(n_bytes=file.n_bytes)
-        if not same.exists():
-            return False
-        same = same.filter(sha256=integrity.stored_digest(file.key))
-        twins = twins.filter(pk__in=same.values("recording"))
-    return bool(files) and any(map(_is_safe, twins[:1]))
+def _is_spare_for(recording_id: UUID) -> bool:
+    if Recording.objects.filter(pk=recording_id, status=Status.STORED).exists():
+        return not integrity.check_recording(None, recording_id)
+    erasure = AuditEvent.objects.filter(recording_id=recording_id, action=AuditEvent.Action.ERASE)
+    return erasure.exists()

@@ -184,8 +184,9 @@ def _latest(patient_id: UUID, slots: Collection[str]) -> dict[str, bytes]:
     for row in own.filter(slot__in=slots, version=Subquery(highest)).select_related("blob"):
         try:
             found[row.slot] = _read(row.blob.key, row.blob.n_bytes, row.blob.sha256)
-        except DamagedError:
-            integrity.check(row.blob)
+        except (DamagedError, OSError):
+            if not integrity.check(row.blob):
+                raise
     return found
 
 

@@ -126,28 +126,15 @@ def test_only_a_provably_spare_orphan_is_removed(hospital):
     assert hospital.get("integrity/", "admin").json()["n_orphans"] == 3
 
 
-def test_no_orphan_outlasts_an_erasure_or_an_upload_that_was_sent_again(hospital):
-    def plant(files, recording_id):
-        for index, content in enumerate(files):
-            (hospital.blobs / f"uploads/{recording_id.hex}-{index}").write_bytes(content)
-
-    def left():
-        for path in hospital.objects():
-            os.utime(path, (0, 0))
-        list(orphans.scan("uploads/", remove_spare=True))
-        return sorted(path.read_bytes() for path in hospital.objects("uploads"))
-
-    route, files = hospital.stored(), sorted(hospital.files.values())
-    recording_id = row(route).pk
-    plant(files, uuid.uuid4())
-    assert left() == []
-    partly_alike = [files[0], bytes(len(files[1]))]
-    plant(partly_alike, uuid.uuid4())
+def test_no_orphan_outlasts_its_recordings_erasure(hospital):
+    route = hospital.stored()
+    orphan = hospital.blobs / f"uploads/{row(route).pk.hex}-0"
     hospital.post(route + "delete/", "admin")
-    assert left() == sorted(partly_alike)
     days_pass(hospital, 31)
-    plant([b"left behind"], recording_id)
-    assert left() == sorted(partly_alike)
+    orphan.write_bytes(b"left behind")
+    os.utime(orphan, (0, 0))
+    list(orphans.scan("uploads/", remove_spare=True))
+    assert hospital.objects() == []
 
 
 def test_a_half_written_file_and_a_part_of_no_upload_are_spare(hospital):
@@ -214,24 +201,30 @@ def test_an_expired_lossless_copy_serves_while_the_lossy_blob_is_lost(hospital, 
     assert unzipped(hospital.get(route + "original/").getvalue()) == unzipped(sent)
 
 
-def test_a_damaged_model_is_not_taken_up_again(hospital, send):  # noqa: F811
+def put_a_bad_sector_under(bad_key, monkeypatch):
+    def read(store, key, *span, read=FolderStore.read):
+        if key == bad_key:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(store, key, *span)
+
+    monkeypatch.setattr(FolderStore, "read", read)
+
+
+@pytest.mark.parametrize("is_readable", [True, False])
+def test_a_damaged_model_is_not_taken_up_again(hospital, send, monkeypatch, is_readable):  # noqa: F811
     send(1)
-    flip(hospital.objects("models")[0])
+    flip(model := hospital.objects("models")[0])
+    if not is_readable:
+        put_a_bad_sector_under(str(model.relative_to(hospital.blobs)), monkeypatch)
     assert hospital.get(send(1, 2) + "segment/").status_code == 200
     assert hospital.get("integrity/", "admin").json()["n_faults"] == 1
 
 
 @pytest.mark.django_db(transaction=True)
 def test_one_unreadable_file_stops_neither_its_job_nor_a_backup(hospital, monkeypatch):
-    route, read = hospital.accepted(), FolderStore.read
+    route = hospital.accepted()
     bad = row(route).files.first().key
-
-    def with_a_bad_sector(store, key, *span):
-        if key == bad:
-            raise OSError(errno.EIO, "Input/output error")
-        return read(store, key, *span)
-
-    monkeypatch.setattr(FolderStore, "read", with_a_bad_sector)
+    put_a_bad_sector_under(bad, monkeypatch)
     assert backups.back_up(hospital.folder / "backup").faulty == [bad]
     assert hospital.get("integrity/", "admin").json()["n_faults"] == 1
     hospital.work()

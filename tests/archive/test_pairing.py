@@ -17,8 +17,10 @@ def use_store(settings, folder):
     settings.BLOB_STORE = settings.BLOB_STORE | {"OPTIONS": {"root": folder}}
 
 
-def test_an_archive_that_holds_something_refuses_another_store(hospital, settings, tmp_path):
-    pairing.claim_store()
+@pytest.mark.parametrize("is_marked", [True, False])
+def test_an_archive_with_data_refuses_another_store(hospital, settings, tmp_path, is_marked):
+    if is_marked:
+        pairing.claim_store()
     hospital.stored()
     use_store(settings, tmp_path / "unmounted")
     asked = backlog.Backlog(folder=tmp_path / "ecg", upload=Upload(files=(), site="north"))
