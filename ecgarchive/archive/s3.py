@@ -8,18 +8,20 @@ import functools
 import hashlib
 import os
 import threading
-import time
 from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import Any, BinaryIO, ClassVar
+from urllib.parse import quote
 
 import boto3
 from boto3.s3.transfer import TransferConfig
-from botocore.awsrequest import AWSPreparedRequest
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
 from botocore.config import Config
+from botocore.credentials import Credentials
 from botocore.exceptions import BotoCoreError, ClientError
 from botocore.httpsession import URLLib3Session
 from botocore.utils import get_environ_proxies
@@ -29,7 +31,7 @@ from ecgarchive.archive.store import Listed, StoreUnavailableError, missing
 
 _PART_BYTES = 16 * 2**20
 _MOST_PARTS = 10_000
-_CONNECT_S, _MOST_CONNECTIONS, _SIGNED_EVERY_S = 3, 32, 60
+_CONNECT_S, _MOST_CONNECTIONS = 3, 32
 _FULL = ("QuotaExceeded", "XMinioStorageFull", "InsufficientStorage", "507")
 _SUCCESS = {
     "GET": HTTPStatus.PARTIAL_CONTENT,
@@ -76,8 +78,7 @@ class S3Store:
     def _put_whole(self, key: str, body: bytes) -> None:
         """With its digest, so that the server refuses a body that was altered on the way."""
         md5 = b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()
-        headers = {"Content-MD5": md5, "Content-Length": str(len(body))}
-        if self._plainly("PUT", key, headers, body) is None:
+        if self._plainly("PUT", key, {"Content-MD5": md5}, body) is None:
             self.client.put_object(**self._at(key), Body=body, ContentMD5=md5)
 
     def read(self, key: str, offset: int, length: int) -> bytes:
@@ -98,12 +99,12 @@ class S3Store:
     def _plainly(
         self, method: str, key: str, headers: dict[str, str], body: bytes | None = None
     ) -> bytes | None:
-        """By a signed address, which spares the client's work. None leaves errors to the client."""
-        period = int(time.time()) // _SIGNED_EVERY_S
-        address = _signed_address(self, method, key, headers.get("Content-MD5"), period)
-        request = AWSPreparedRequest(method, address, headers, body, False)
+        """Signed here, which spares most of the client's work. None leaves errors to the client."""
         with suppress(BotoCoreError, HTTPError):
-            response = _connections(self.endpoint_url, os.getpid()).send(request)
+            request = AWSRequest(method, _address(self) + quote(key), headers, body)
+            secrets = _credentials(self)
+            S3SigV4Auth(secrets.get_frozen_credentials(), "s3", self.region).add_auth(request)
+            response = _connections(self.endpoint_url, os.getpid()).send(request.prepare())
             if response.status_code == _SUCCESS[method]:
                 return response.content
         return None
@@ -178,11 +179,19 @@ def _client(store: S3Store, process_id: int) -> Any:
     )
 
 
-@functools.lru_cache(maxsize=256)
-def _signed_address(store: S3Store, method: str, key: str, md5: str | None, period: int) -> str:
-    operation = f"{method.lower()}_object"
-    signed = store._at(key) | ({"ContentMD5": md5} if md5 else {})
-    return store.client.generate_presigned_url(operation, signed, 5 * _SIGNED_EVERY_S)
+@functools.lru_cache(maxsize=16)
+def _address(store: S3Store) -> str:
+    """What comes before a key. The client knows whether the bucket is in the host or the path."""
+    example = store.client.generate_presigned_url("get_object", store._at("k"))
+    return example.partition("?")[0].removesuffix("k")
+
+
+@functools.lru_cache(maxsize=16)
+def _credentials(store: S3Store) -> Any:
+    """A role's renew themselves. If there are none, `_address` has raised already."""
+    if store.access_key_id:
+        return Credentials(store.access_key_id, store.secret_access_key)
+    return _session().get_credentials()
 
 
 @functools.lru_cache(maxsize=16)

@@ -76,12 +76,16 @@ def test_a_body_that_is_altered_on_the_way_is_not_acknowledged(s3_server, monkey
     assert not list(store.list())
 
 
-def test_a_small_object_is_sent_once(s3_server, monkeypatch):
-    store, requests, send = S3Store(**s3_server.options()), [], URLLib3Session.send
+@pytest.mark.parametrize("prefix", ["", "a b+é/"])
+def test_each_call_is_one_request(s3_server, monkeypatch, prefix):
+    store, requests, send = S3Store(**s3_server.options(prefix)), [], URLLib3Session.send
     monkeypatch.setattr(URLLib3Session, "send", lambda s, r: requests.append(r) or send(s, r))
     store.put("key", io.BytesIO(b"kept"))
-    [request] = requests
-    assert "SignedHeaders=content-md5" in request.url
+    assert store.read("key", 1, 2) == b"ep"
+    assert [each.key for each in store.list("key")] == ["key"]
+    store.delete("key")
+    assert [request.method for request in requests] == ["PUT", "GET", "GET", "DELETE"]
+    assert "SignedHeaders=content-md5" in requests[0].headers["Authorization"]
 
 
 @pytest.fixture
