@@ -1,14 +1,18 @@
 """Who may do what, and to which rows. Every use case starts here."""
 
+from collections.abc import Collection
 from enum import Enum
+from functools import lru_cache
 from uuid import UUID
 
 from django.db.models import Q, QuerySet
 
 from ecgarchive.archive import trail
 from ecgarchive.archive.errors import ForbiddenError, NotFoundError
+from ecgarchive.archive.lookups import Lookup
 from ecgarchive.archive.models import AuditEvent, Patient, Recording, Role, Status, User
 
+_ALONG = ("site", "patient", "blob", "lossless_copy")
 _MOST_LISTED = 500
 
 
@@ -53,12 +57,13 @@ def require(user: User, right: Right) -> None:
 
 def recordings(user: User, right: Right = Right.SEE_STATUS) -> QuerySet[Recording]:
     require(user, right)
-    visible = Recording.objects.filter(site__in=user.site_ids, deleted_at=None)
-    if user.role == Role.UPLOADER:
-        return visible.filter(sent_by(user))
-    if user.role == Role.PHYSICIAN:
-        return visible.exclude(status=Status.HELD)
-    return visible
+    visible = _visible_to(user.role, user.site_ids)
+    return visible.filter(sent_by(user)) if user.role == Role.UPLOADER else visible
+
+
+def _visible_to(role: str, site_ids: Collection[int]) -> QuerySet[Recording]:
+    visible = Recording.objects.filter(site__in=site_ids, deleted_at=None)
+    return visible.exclude(status=Status.HELD) if role == Role.PHYSICIAN else visible
 
 
 def sent_by(user: User) -> Q:
@@ -79,16 +84,20 @@ def recordings_with_deleted(user: User | None, right: Right = Right.OVERSEE) -> 
     return Recording.objects.filter(site__in=user.site_ids)
 
 
-def recording(
-    user: User,
-    recording_id: UUID,
-    right: Right = Right.SEE_STATUS,
-    along_with: tuple[str, ...] = ("site", "patient", "blob", "lossless_copy"),
-) -> Recording:
-    try:
-        return recordings(user, right).select_related(*along_with).get(pk=recording_id)
-    except Recording.DoesNotExist:
-        raise NotFoundError("You have no recording with this id.") from None
+def recording(user: User, recording_id: UUID, right: Right = Right.SEE_STATUS) -> Recording:
+    require(user, right)
+    if user.role == Role.UPLOADER or not user.site_ids:
+        found = recordings(user, right).select_related(*_ALONG).filter(pk=recording_id).first()
+    else:
+        found = _lookup(user.role, frozenset(user.site_ids)).find(recording_id)
+    if found is None:
+        raise NotFoundError("You have no recording with this id.")
+    return found
+
+
+@lru_cache(maxsize=256)
+def _lookup(role: str, site_ids: frozenset[int]) -> Lookup[Recording]:
+    return Lookup(_visible_to(role, site_ids).select_related(*_ALONG))
 
 
 def patients(user: User) -> QuerySet[Patient]:

@@ -75,7 +75,7 @@ def segment(
     format: str | None = None,
 ) -> Segment:
     """`format` is only for the audit log."""
-    recording = access.recording(user, recording_id, access.Right.READ_SAMPLES, ("patient", "blob"))
+    recording = access.recording(user, recording_id, access.Right.READ_SAMPLES)
     found = _select(recording, selection, deidentified)
     n_samples = sum(found.source.lengths)
     if max_samples is not None and n_samples > max_samples:
