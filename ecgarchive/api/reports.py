@@ -28,16 +28,16 @@ def json_pieces(report: QualityReport) -> Iterator[bytes]:
     """`report.to_json(blocks=True)` as text."""
     summary = report.to_json(blocks=False)
     described = summary.pop("leads")
-    yield _opening(summary, "leads")
+    yield opening(summary, "leads")
     for index, lead in enumerate(report.leads):
-        yield (b"," if index else b"") + _opening(described[index], "blocks")
+        yield (b"," if index else b"") + opening(described[index], "blocks")
         for first in range(0, len(lead.edges) - 1, _BLOCKS_PER_PIECE):
             yield (b"," if first else b"") + _blocks(lead, first, first + _BLOCKS_PER_PIECE)
         yield b"]}"
     yield b"]}"
 
 
-def _opening(members: dict[str, object], last: str) -> bytes:
+def opening(members: dict[str, object], last: str) -> bytes:
     """An object, cut off inside the list that is its last member."""
     return compact(members | {last: []}).removesuffix("]}").encode()
 

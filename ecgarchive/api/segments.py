@@ -8,10 +8,11 @@ from typing import Any
 from uuid import UUID
 
 import numpy as np
+import orjson
 from django.http import HttpResponse, HttpResponseBase
 
 from ecgarchive.api.downloads import download, file_pieces, zipped
-from ecgarchive.api.reports import compact, header_value
+from ecgarchive.api.reports import compact, header_value, opening
 from ecgarchive.archive.files import scratch_folder
 from ecgarchive.archive.reading import Original, Segment
 from ecgarchive.formats import FORMATS, write_recording
@@ -78,10 +79,12 @@ def _written(segment: Segment, writer: Format, stem: str) -> Iterator[bytes]:
 
 def _as_json(segment: Segment) -> HttpResponseBase:
     document, loaded = _description(segment, blocks=True), load(segment.source)
-    for described, channel in zip(document["channels"], loaded.channels, strict=True):
-        described["samples"] = _with_nulls(channel)
+    channels = []
+    for described, channel in zip(document.pop("channels"), loaded.channels, strict=True):
+        channels.append(opening(described, "samples") + _sample_list(channel)[1:] + b"}")
     document["annotations"] = _described(loaded.annotations)
-    return HttpResponse(compact(document), content_type="application/json")
+    text = opening(document, "channels") + b",".join(channels) + b"]}"
+    return HttpResponse(text, content_type="application/json")
 
 
 def _description(segment: Segment, blocks: bool) -> dict[str, Any]:
@@ -112,11 +115,15 @@ def _described(marks: Iterable[Annotation]) -> list[dict[str, Any]]:
     return [{name: getattr(mark, name) for name in _MARK_FIELDS} for mark in marks]
 
 
-def _with_nulls(channel: Channel) -> list[int | None]:
+def _sample_list(channel: Channel) -> bytes:
+    """Only the samples go through orjson, which refuses some of the texts that a file may hold."""
+    if not channel.gaps:
+        packed = np.ascontiguousarray(channel.samples, np.int32)
+        return orjson.dumps(packed, option=orjson.OPT_SERIALIZE_NUMPY)
     samples = channel.samples.tolist()
     for start, stop in channel.gaps:
         samples[start:stop] = [None] * (stop - start)
-    return samples
+    return orjson.dumps(samples)
 
 
 def _binary_pieces(segment: Segment) -> Iterator[bytes]:
