@@ -10,7 +10,7 @@ from rest_framework.views import APIView
 from ecgarchive.api.auth import caller
 from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import CorrectionSerializer, DestinationSerializer, MergeSerializer
-from ecgarchive.api.outputs import PatientSerializer, RecordingSerializer
+from ecgarchive.api.outputs import PatientSerializer, RecordingSerializer, recording_json
 from ecgarchive.archive import access, corrections
 from ecgarchive.worker.tasks import nudge
 
@@ -50,7 +50,7 @@ class Release(APIView):
     def post(self, request: Request, id: UUID) -> Response:
         """Decide whose a held recording is, and queue it."""
         recording = corrections.release(caller(request), id, _destination(request), nudge)
-        return Response(RecordingSerializer(recording).data, status=202)
+        return Response(recording_json(recording), status=202)
 
 
 class Move(APIView):
@@ -60,7 +60,7 @@ class Move(APIView):
     def post(self, request: Request, id: UUID) -> Response:
         """Move a recording to another patient of the same site."""
         recording = corrections.move(caller(request), id, _destination(request))
-        return Response(RecordingSerializer(recording).data)
+        return Response(recording_json(recording))
 
 
 def _destination(request: Request) -> str:

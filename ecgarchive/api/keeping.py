@@ -15,7 +15,7 @@ from rest_framework.views import APIView
 from ecgarchive.api.auth import caller
 from ecgarchive.api.conventions import JSON_OR_FORM
 from ecgarchive.api.inputs import AdminBody
-from ecgarchive.api.outputs import RecordingSerializer
+from ecgarchive.api.outputs import RecordingSerializer, recording_json
 from ecgarchive.api.strictness import StrictQuery
 from ecgarchive.archive import access, ageing, integrity, policy, retention
 from ecgarchive.archive.models import Recording
@@ -166,4 +166,4 @@ class Integrity(StrictQuery):
 
 
 def _shown(recording: Recording) -> Response:
-    return Response(RecordingSerializer(recording).data)
+    return Response(recording_json(recording))

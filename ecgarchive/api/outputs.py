@@ -1,5 +1,8 @@
 """The JSON that routes answer with."""
 
+from functools import cache
+from typing import Any
+
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
@@ -101,6 +104,16 @@ class RecordingSerializer(RowSerializer):
 
     def get_start_time(self, recording: Recording) -> str | None:
         return recording.start_time or None
+
+
+def recording_json(recording: Recording) -> dict[str, Any]:
+    return _recording_serializer().to_representation(recording)
+
+
+@cache
+def _recording_serializer() -> RecordingSerializer:
+    """One for all answers, since making its fields takes far longer than filling them."""
+    return RecordingSerializer()
 
 
 class MeasurementSerializer(serializers.Serializer):

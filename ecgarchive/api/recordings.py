@@ -29,6 +29,7 @@ from ecgarchive.api.outputs import (
     RecordingDetailSerializer,
     RecordingSerializer,
     SegmentSerializer,
+    recording_json,
 )
 from ecgarchive.api.quality_outputs import QualityReportSerializer
 from ecgarchive.api.strictness import StrictQuery
@@ -61,7 +62,7 @@ class Recordings(StrictQuery, ListAPIView):
             upload = replace(upload, files=[*upload.files, *files])
             receipt = uploads.accept(caller(request), upload, nudge)
         return Response(
-            RecordingSerializer(receipt.recording).data,
+            recording_json(receipt.recording),
             status=200 if receipt.is_repeat else 202,
             headers={"Location": reverse("recording", args=[receipt.recording.pk])},
         )
@@ -73,7 +74,7 @@ class RecordingStatus(APIView):
         """A recording's status, sizes and description; for physicians, the machine's findings."""
         recording = access.recording(caller(request), id)
         found = findings.shown_to(caller(request), recording) or {}
-        return Response({**RecordingSerializer(recording).data, **found})
+        return Response({**recording_json(recording), **found})
 
 
 class Retry(APIView):
@@ -81,7 +82,7 @@ class Retry(APIView):
     def post(self, request: Request, id: UUID) -> Response:
         """Queue a failed recording again."""
         recording = jobs.retry(caller(request), id, nudge)
-        return Response(RecordingSerializer(recording).data, status=202)
+        return Response(recording_json(recording), status=202)
 
 
 class Segment(APIView):

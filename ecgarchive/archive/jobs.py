@@ -53,26 +53,24 @@ def enqueue(recording: Recording, kind: Job.Kind = Job.Kind.COMPRESS) -> Job:
 @transaction.atomic
 def claim(job_id: int) -> Claim | None:
     """Take a waiting job. None if it is finished, another worker has it, or it must wait."""
-    if _would_join_a_suspect(job_id):
+    job = Job.objects.filter(pk=job_id, state=Job.State.WAITING).first()
+    if job is None or (job.attempts >= _SUSPECT_AFTER_ATTEMPTS and _a_suspect_is_running()):
         return None
-    taken = Job.objects.filter(pk=job_id, state=Job.State.WAITING).update(
-        state=Job.State.RUNNING,
-        claim=uuid.uuid4(),
-        attempts=F("attempts") + 1,
-        due_at=_one_lease_on(),
-    )
-    if not taken:
+    as_read = Job.objects.filter(pk=job_id, state=Job.State.WAITING, attempts=job.attempts)
+    job.claim, job.attempts = uuid.uuid4(), job.attempts + 1
+    if not as_read.update(
+        state=Job.State.RUNNING, claim=job.claim, attempts=job.attempts, due_at=_one_lease_on()
+    ):
         return None
-    job = Job.objects.get(pk=job_id)
     _unless_stored(job.recording_id).update(status=Status.COMPRESSING)
     return _claim_on(job)
 
 
-def _would_join_a_suspect(job_id: int) -> bool:
+def _a_suspect_is_running() -> bool:
     """Jobs that broke off twice take turns: a file that kills a machine takes no other with it."""
     unfinished = Job.objects.filter(state__in=Job.UNFINISHED)
     suspects = unfinished.filter(attempts__gte=_SUSPECT_AFTER_ATTEMPTS)
-    return suspects.filter(pk=job_id).exists() and any(
+    return any(
         job.state == Job.State.RUNNING and job.attempts > _SUSPECT_AFTER_ATTEMPTS
         for job in suspects.select_for_update().order_by("pk")
     )

@@ -84,7 +84,9 @@ if REDIS_URL and not REDIS_URL.startswith(("redis://", "rediss://")):
 BLOB_STORE = _blob_store()
 READ_CACHE_MIB = _count("ECGARCHIVE_READ_CACHE_MIB", 32)
 WEB_PROCESSES = _count("ECGARCHIVE_WEB_PROCESSES", 2)
-WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", min(4, os.cpu_count() or 1))
+# On S3, a short job spends much of its time waiting for the store.
+_PER_CORE = 2 if "bucket" in BLOB_STORE["OPTIONS"] else 1
+WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", _PER_CORE * min(4, os.cpu_count() or 1))
 LONG_WORKER_PROCESSES = _count("ECGARCHIVE_LONG_WORKER_PROCESSES", 1)
 METRICS_TOKEN = os.environ.get("ECGARCHIVE_METRICS_TOKEN", "")
 LOG_FORMAT = os.environ.get("ECGARCHIVE_LOG_FORMAT") or "text"
