@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import estimator, kernel, wide
+from ecgarchive.dsp.jit import estimator, kernel, unsigned, wide
 from ecgarchive.dsp.rangecoder import Coder, code_raw, new_model
 from ecgarchive.dsp.sequences import SEQUENCE_CONTEXTS, code_sequence
 
@@ -18,6 +18,7 @@ _PHASE_BITS = 24
 _TABLE_BITS = 10
 _SINE = np.rint(2**14 * np.sin(np.arange(1280) * (2 * np.pi / 2**_TABLE_BITS))).astype(np.int32)
 _COSINE_OFFSET = 2**_TABLE_BITS // 4
+_PAIRS = _SINE[_COSINE_OFFSET:] << 16 | _SINE[:-_COSINE_OFFSET] & 0xFFFF  # cosine above sine
 _LARGEST_KNOT = 1 << 22
 _MOST_TONES = 3
 
@@ -76,11 +77,12 @@ def _add_tone(
         start, shift = (knot - 1) << spacing_bits, 14 + spacing_bits
         part = hum[start : knot << spacing_bits]
         a, b, phase = last_cosine << spacing_bits, last_sine << spacing_bits, start * frequency
+        a_slope, b_slope, half = cosine - last_cosine, sine - last_sine, 1 << (shift - 1)
         for i in range(len(part)):
             angle = phase >> (_PHASE_BITS - _TABLE_BITS) & (2**_TABLE_BITS - 1)
-            total = a * wide(_SINE[angle + _COSINE_OFFSET]) + b * wide(_SINE[angle])
-            part[i] += (total + (1 << (shift - 1))) >> shift
-            a, b, phase = a + cosine - last_cosine, b + sine - last_sine, phase + frequency
+            pair = wide(_PAIRS[unsigned(angle)])
+            part[i] += (a * (pair >> 16) + b * ((pair & 0xFFFF ^ 0x8000) - 0x8000) + half) >> shift
+            a, b, phase = a + a_slope, b + b_slope, phase + frequency
 
 
 def find_tones(

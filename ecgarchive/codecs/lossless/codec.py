@@ -88,8 +88,9 @@ class _Pass:
 
     def next_lead(self, changes: Integers, tones: list[hum.Tone]) -> tuple[Lead, NDArray[np.int32]]:
         """Room for one more predicted lead, and the streams of those before it."""
-        buzz = _changes(hum.render(tones, self.n_samples))
-        other_errors, self._errors = self._errors, np.zeros_like(self._errors)
+        buzz = hum.render(tones, self.n_samples)
+        buzz = _changes(buzz) if tones else buzz
+        other_errors, self._errors = self._errors, np.zeros(len(self._errors), np.int32)
         earlier, streams = self._streams[: self._n_predicted], self._streams[self._n_predicted]
         self._n_predicted += 1
         return Lead(changes, buzz, streams, self._errors, other_errors), earlier

@@ -59,7 +59,8 @@ def find_lattice(
     plain = PLAIN, samples.astype(np.int64)
     if _has_neighbours(samples, present):
         return plain
-    values = np.unique(samples[present]).astype(np.int64)
+    ordered = np.sort(samples[present]).astype(np.int64)  # quicker than np.unique's hashing
+    values = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
     if len(values) < 4:
         return plain
     lattice = _fit(values)

@@ -13,6 +13,7 @@ from ecgarchive.codecs.lossless.predictor import (
     N_WEIGHTS,
     QUIET,
     Filter,
+    Narrow,
 )
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.jit import kernel, wide
@@ -36,9 +37,18 @@ class Parameters(NamedTuple):
     hint_weights: Integers
 
     def filter(self) -> Filter:
-        weights = (self.codes << self.shifts[:, None]).clip(-_LARGEST_WEIGHT, _LARGEST_WEIGHT)
-        weights[QUIET + 1 :] += weights[QUIET]
-        return Filter(weights.astype(np.int32), self.loudness << (HINT_BITS - 4), self.hint_weights)
+        weights = _weights(self.codes, self.shifts)
+        return Filter(weights, self.loudness << (HINT_BITS - 4), self.hint_weights)
+
+
+@kernel
+def _weights(codes: Integers, shifts: Integers) -> Narrow:
+    weights = np.zeros(codes.shape, np.int32)
+    for chosen in range(len(codes)):  # the quiet set is the first, and is added to the others
+        for k in range(codes.shape[1]):
+            own = min(max(codes[chosen, k] << shifts[chosen], -_LARGEST_WEIGHT), _LARGEST_WEIGHT)
+            weights[chosen, k] = own + weights[QUIET, k]
+    return weights
 
 
 def blank_parameters(n_earlier: int) -> Parameters:
