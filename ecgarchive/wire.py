@@ -7,6 +7,7 @@ from ecgarchive.errors import DamagedError, FormatError
 
 _FLOAT_FOLLOWS = 1
 _LARGEST_WHOLE = 2**53
+_LONGEST_UINT = 9  # bytes
 
 
 class Writer:
@@ -67,7 +68,7 @@ class Reader:
 
     def uint(self, at_most: int = 2**63 - 1) -> int:
         value = shift = 0
-        for position in range(self.position, min(self.position + 9, len(self._data))):
+        for position in range(self.position, min(self.position + _LONGEST_UINT, len(self._data))):
             byte = self._data[position]
             value |= (byte & 0x7F) << shift
             if byte < 0x80:
@@ -76,6 +77,23 @@ class Reader:
                 return value
             shift += 7
         raise damaged("a number has no end")
+
+    def uints(self, count: int) -> list[int]:
+        """So many numbers, quicker than with `uint` for each."""
+        values: list[int] = []
+        value = shift = 0
+        for byte in self._data[self.position : self.position + _LONGEST_UINT * count]:
+            self.position += 1
+            value |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                values.append(value)
+                if len(values) == count:
+                    break
+                value = shift = 0
+            elif (shift := shift + 7) == 7 * _LONGEST_UINT:
+                break
+        require(len(values) == count, "a number has no end")
+        return values
 
     def sint(self, magnitude_at_most: int = 2**62 - 1) -> int:
         return _unzigzag(self.uint(2 * magnitude_at_most))

@@ -115,7 +115,7 @@ class Series(Sequence[bytes]):
         self._count = entry.uint(at_most=data.size // CHECKSUM_BYTES)
         self._pages: dict[int, list[int]] = {}
         if self._count <= PAGE_RECORDS:
-            self._pages[0] = _offsets(start, (entry.uint() for _ in range(self._count)))
+            self._pages[0] = _offsets(start, entry.uints(self._count))
             self.end = self._pages[0][-1]
         else:
             self._page_starts, page_sizes = [start], []
@@ -152,7 +152,7 @@ class Series(Sequence[bytes]):
             bounds = self._index_starts[page : page + 2]
             sizes = Reader(self._fetch(self._count + page, *bounds, what="an index page"))
             count = min(PAGE_RECORDS, self._count - page * PAGE_RECORDS)
-            offsets = _offsets(self._page_starts[page], (sizes.uint() for _ in range(count)))
+            offsets = _offsets(self._page_starts[page], sizes.uints(count))
             require(offsets[-1] == self._page_starts[page + 1], "an index page does not add up")
             self._pages[page] = offsets
         return self._pages[page]

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import kernel, wide
+from ecgarchive.dsp.jit import inlined, kernel, unsigned, wide
 
 PHASES = 4
 MARGIN = 4
@@ -24,9 +24,31 @@ TAPS = np.array(
 @kernel
 def read_between(source: NDArray[np.int32], quarter: int, out: NDArray[np.int32]) -> None:
     """out[i] is `source` at quarter / 4 + i. Values must be below 2**30 in size."""
-    taps, around = TAPS[quarter & 3], source[(quarter >> 2) - 3 :]
+    taps, around = _taps(quarter), source[(quarter >> 2) - 3 :]
     for i in range(len(out)):
-        total = 128
-        for k in range(8):
-            total += wide(taps[k]) * wide(around[i + k])
-        out[i] = total >> 8
+        out[i] = _filtered(taps, around, i) >> 8
+
+
+@kernel
+def read_small_between(source: NDArray[np.int32], quarter: int, out: NDArray[np.int32]) -> None:
+    """The same for values below 2**22, whose sums fit 32 bits: that doubles a vector's lanes."""
+    taps, around = _taps(quarter), source[(quarter >> 2) - 3 :]
+    for i in range(len(out)):
+        out[i] = _filtered(taps, around, i)
+    for i in range(len(out)):  # apart, or the compiler keeps the sums wide
+        out[i] >>= 8
+
+
+@inlined
+def _taps(quarter: int) -> tuple[int, ...]:
+    """As a tuple, they stay in registers."""
+    row = TAPS[quarter & 3]
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7]
+
+
+@inlined
+def _filtered(taps: tuple[int, ...], around: NDArray[np.int32], i: int) -> int:
+    total = 128
+    for k in range(8):
+        total += wide(taps[k]) * wide(around[unsigned(i + k)])
+    return total

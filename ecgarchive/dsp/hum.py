@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecgarchive.dsp.jit import estimator, kernel, unsigned, wide
-from ecgarchive.dsp.rangecoder import Coder, code_raw, new_model
+from ecgarchive.dsp.rangecoder import Coder, code_raw, is_decoding
 from ecgarchive.dsp.sequences import SEQUENCE_CONTEXTS, code_sequence
 
 FRACTION_BITS = 4  # hum is rendered in sixteenths of an ADC step
@@ -39,21 +39,28 @@ class Tone(NamedTuple):
     changes: NDArray[np.int64]
 
 
+_BLANK = Tone(0, 0, 0, np.zeros((2, 0), np.int64))
+
+
 def code_tones(coder: Coder, tones: list[Tone], n_samples: int) -> list[Tone]:
     """Write tones, or read them when given none."""
-    coded = []
-    for index in range(code_raw(coder, 2, len(tones))):
-        given = tones[index] if tones else Tone(0, 0, 0, np.zeros(0, np.int64))
-        frequency = code_raw(coder, _PHASE_BITS - 1, given.frequency)
-        spacing_bits = _CELL_BITS + code_raw(coder, 4, given.spacing_bits - _CELL_BITS)
-        step_bits = code_raw(coder, 4, given.step_bits)
-        n_knots = ((n_samples - 1) >> spacing_bits) + 2
-        changes = given.changes if tones else np.zeros((2, n_knots), np.int64)
-        model = new_model(SEQUENCE_CONTEXTS)
-        for row in changes:
-            code_sequence(coder, model, row)
-        coded.append(Tone(frequency, spacing_bits, step_bits, changes))
-    return coded
+    n_tones = code_raw(coder, 2, len(tones))
+    return [Tone(*_code_tone(coder, n_samples, *tone)) for tone in tones or [_BLANK] * n_tones]
+
+
+@kernel
+def _code_tone(
+    coder: Coder, n_samples: int, frequency: int, spacing_bits: int, step_bits: int, given: NDArray
+) -> tuple[int, int, int, NDArray[np.int64]]:
+    frequency = code_raw(coder, wide(_PHASE_BITS - 1), frequency)
+    spacing_bits = _CELL_BITS + code_raw(coder, wide(4), spacing_bits - _CELL_BITS)
+    step_bits = code_raw(coder, wide(4), step_bits)
+    n_knots = ((n_samples - 1) >> spacing_bits) + 2
+    changes = np.zeros((2, n_knots), np.int64) if is_decoding(coder) else given
+    model = np.zeros(SEQUENCE_CONTEXTS, np.int32)
+    for row in range(2):
+        code_sequence(coder, model, changes[row])
+    return frequency, spacing_bits, step_bits, changes
 
 
 def render(tones: list[Tone], n_samples: int) -> NDArray[np.int32]:

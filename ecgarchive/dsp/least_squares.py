@@ -3,31 +3,55 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.jit import estimator
+from ecgarchive.dsp.jit import estimator, inlined, unsigned
 
 Matrix = NDArray[np.float64]
+Four = tuple[np.float32, np.float32, np.float32, np.float32]
+
+_TILE = 4  # columns that meet as many others at once, which loads a value for every two products
+
+
+@inlined
+def padded(n_columns: int) -> int:
+    """How many columns `add_products` needs room for."""
+    return -(-n_columns // _TILE) * _TILE
 
 
 @estimator
 def add_products(columns: NDArray[np.float32], n_rows: int, gram: Matrix) -> None:
-    """Add the products of every two of `columns` (an even number), over their first `n_rows`."""
-    for i in range(0, len(columns), 2):
-        for j in range(0, i + 1, 2):
-            a, b, c, d = columns[i], columns[i + 1], columns[j], columns[j + 1]
-            ac = ad = bc = bd = np.float32(0)
+    """Add the products of every two of `columns`, over their first `n_rows`.
+
+    Only the upper triangle of `gram` is complete, and only that is ever read.
+    """
+    zero = np.float32(0)
+    for i in range(0, len(columns), _TILE):
+        for j in range(i, len(columns), _TILE):
+            first = second = third = fourth = (zero, zero, zero, zero)
             for row in range(n_rows):
-                ac += a[row] * c[row]
-                ad += a[row] * d[row]
-                bc += b[row] * c[row]
-                bd += b[row] * d[row]
-            for first, second, total in (
-                (i, j, ac),
-                (i, j + 1, ad),
-                (i + 1, j, bc),
-                (i + 1, j + 1, bd),
-            ):
-                if second <= first:
-                    gram[second, first] = gram[first, second] = gram[first, second] + total
+                left, right = _across(columns, i, row), _across(columns, j, row)
+                first, second = _plus(first, left[0], right), _plus(second, left[1], right)
+                third, fourth = _plus(third, left[2], right), _plus(fourth, left[3], right)
+            _add_row(gram, i, j, first)
+            _add_row(gram, i + 1, j, second)
+            _add_row(gram, i + 2, j, third)
+            _add_row(gram, i + 3, j, fourth)
+
+
+@inlined
+def _across(columns: NDArray[np.float32], first: int, row: int) -> Four:
+    a, b, c, d = unsigned(first), unsigned(first + 1), unsigned(first + 2), unsigned(first + 3)
+    return columns[a, row], columns[b, row], columns[c, row], columns[d, row]
+
+
+@inlined
+def _plus(sums: Four, x: np.float32, y: Four) -> Four:
+    return sums[0] + x * y[0], sums[1] + x * y[1], sums[2] + x * y[2], sums[3] + x * y[3]
+
+
+@inlined
+def _add_row(gram: Matrix, i: int, j: int, sums: Four) -> None:
+    for k in range(_TILE):
+        gram[unsigned(i), unsigned(j + k)] += sums[k]
 
 
 @estimator
@@ -39,17 +63,18 @@ def factorise(gram: Matrix, ridge: float) -> Matrix:
     n = len(gram)
     factor = np.zeros((n, n))
     for i in range(n):
-        row = factor[i]
-        for j in range(i, n):
-            row[j] = gram[i, j]
+        row = factor[i, i:]
+        for j in range(len(row)):
+            row[j] = gram[i, i + j]
         floor = ridge + 1e-6 * gram[i, i] + 1e-12  # the products were summed in single precision
         for k in range(i):
-            above, scale = factor[k, i:], factor[k, i]
-            for j in range(n - i):
-                row[i + j] -= scale * above[j]
-        row[i] = np.sqrt(max(row[i], 0) + floor)
-        for j in range(i + 1, n):
-            row[j] /= row[i]
+            scale = factor[k, i]
+            for j in range(len(row)):
+                row[j] -= scale * factor[k, unsigned(i + j)]
+        root = np.sqrt(max(row[0], 0) + floor)
+        for j in range(len(row)):
+            row[j] /= root
+        row[0] = root
     return factor
 
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import ClassVar, Protocol, Self
 
 from ecgarchive.derived import excerpt
 from ecgarchive.errors import FormatError
 from ecgarchive.source import Progress, Source
+
+HEAD_BYTES = 256
 
 
 class Region(Protocol):
@@ -89,6 +92,11 @@ class Inputs:
     sampling_rate: float | None = None
     unit: str | None = None
 
+    @cached_property
+    def heads(self) -> dict[Path, bytes]:
+        """The first HEAD_BYTES of each path that is a file, read once for all the formats."""
+        return {path: read_at(path, 0, HEAD_BYTES) for path in self.paths if path.is_file()}
+
     def settle_rate(self, stated: float | None, name: str) -> float:
         """The rate that the file `name` states; the caller's only where that is absent or 0."""
         if not (rate := stated or self.sampling_rate):
@@ -155,9 +163,5 @@ def text_of(field: bytes) -> str:
 
 
 def with_magic(magic: bytes, offset: int = 0) -> Callable[[Inputs], list[Path]]:
-    """A `find` for single-file formats that carry a signature."""
-    return lambda inputs: [
-        path
-        for path in inputs.paths
-        if path.is_file() and read_at(path, offset, len(magic)) == magic
-    ]
+    """A `find` for single-file formats that carry a signature in their first HEAD_BYTES."""
+    return lambda inputs: [p for p, head in inputs.heads.items() if head.startswith(magic, offset)]

@@ -18,6 +18,7 @@ from ecgarchive.formats import limits
 from ecgarchive.formats.base import Inputs, read_at
 
 _GLANCE_BYTES = 2**16
+_OPENING = re.compile(r"[\ufeff\s]*+(<|\ufffd?\Z)")  # a head may end inside a character
 _DECLARED = re.compile(rb"\s*<\?xml[^>]{0,99}encoding\s*=\s*[\"']([\w.-]{1,40})")
 _PROLOGUE_ITEM = re.compile(r"[\ufeff\s]+|<\?.*?\?>|<!--.*?-->", re.DOTALL)
 _ROOT = re.compile(r"<(?:!DOCTYPE\s+)?(?:[\w.-]+:)?([\w.-]+)")
@@ -75,12 +76,14 @@ def attribute_at(element: Element | None, path: str, name: str) -> str:
 
 def with_root(tag: str) -> Callable[[Inputs], list[Path]]:
     """A `find` for the XML files whose outermost element is `tag`."""
-    return lambda inputs: [p for p in inputs.paths if p.is_file() and _root_tag(p) == tag]
+    return lambda inputs: [p for p, head in inputs.heads.items() if _root_tag(p, head) == tag]
 
 
-def _root_tag(path: Path) -> str | None:
-    head = read_at(path, 0, _GLANCE_BYTES)
-    text, at = head.decode(_wide_encoding(head) or "utf-8", errors="replace"), 0
+def _root_tag(path: Path, head: bytes) -> str | None:
+    encoding = _wide_encoding(head) or "utf-8"
+    if not _OPENING.match(head.decode(encoding, errors="replace")):
+        return None
+    text, at = read_at(path, 0, _GLANCE_BYTES).decode(encoding, errors="replace"), 0
     while item := _PROLOGUE_ITEM.match(text, at):
         at = item.end()
     root = _ROOT.match(text, at)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecgarchive.errors import FormatError
-from ecgarchive.recording import MICROVOLTS_PER_UNIT, Span
+from ecgarchive.recording import MICROVOLTS_PER_UNIT, Channel, Span
 from ecgarchive.source import Source
 
 # In case-folded form, where the micro sign becomes a Greek mu. ".v" is µV after a trip through
@@ -55,17 +55,22 @@ def amplitude_warnings(source: Source) -> list[str]:
         for index, (channel, n) in enumerate(zip(source.channels, source.lengths, strict=True))
         if channel.is_ecg and channel.step_uv
     ]
-    too_large = []
-    for channel in source.read(spans):
-        present = np.sort(channel.samples[~channel.missing()])
-        if present.size and channel.step_uv:
-            spikes = present.size // 100
-            swing_steps = int(present[-1 - spikes]) - int(present[spikes])
-            if swing_steps * channel.step_uv > _IMPLAUSIBLE_SWING_UV:
-                too_large.append(channel.label)
+    too_large = [channel.label for channel in source.read(spans) if _swings_too_far(channel)]
     if not too_large:
         return []
     return [
         f"The amplitude of {', '.join(too_large)} is over {_IMPLAUSIBLE_SWING_UV // 1000} mV, too "
         "large for an ECG; check the file's unit and gain. Nothing was rescaled."
     ]
+
+
+def _swings_too_far(channel: Channel) -> bool:
+    present = channel.samples[~channel.missing()] if channel.gaps else channel.samples
+    step_uv = channel.step_uv or 0
+    if (
+        not present.size
+        or (int(present.max()) - int(present.min())) * step_uv <= _IMPLAUSIBLE_SWING_UV
+    ):
+        return False
+    ordered, spikes = np.sort(present), present.size // 100
+    return (int(ordered[-1 - spikes]) - int(ordered[spikes])) * step_uv > _IMPLAUSIBLE_SWING_UV

@@ -135,5 +135,10 @@ def _clarity(lead: Channel) -> float:
     samples = np.where(beats.unseen, np.nan, lead.samples)
     slopes = np.nan_to_num(np.abs(samples[lag:] - samples[:-lag]))
     steepest = _steepest(lead.samples, beats.places, lead.sampling_rate)
-    contrast = np.quantile(steepest, 0.1) / (np.quantile(slopes, 0.75) + 1)
+    contrast = _quantile(steepest, 0.1) / (_quantile(slopes, 0.75) + 1)
     return float(contrast * (beats.believed.mean() * (1 - beats.unseen.mean())) ** 2)
+
+
+def _quantile(values: NDArray, share: float) -> float:
+    """As np.quantile, which takes several times as long."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))

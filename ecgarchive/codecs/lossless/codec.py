@@ -40,6 +40,7 @@ _GEOMETRY_S = (0.28, 0.47, 0.05, 0.06)
 _GEOMETRY_BITS = 12
 _CLASSES, _UNLIKENESS = 8, 0.08
 _WORST_BYTES = 24
+_NO_TRACE = predictor.new_trace(0)
 
 
 class Lossless(ChunkCodec):
@@ -63,7 +64,7 @@ class _Pass:
 
     def __init__(self, coder: Coder, n_leads: int, n_samples: int) -> None:
         self.coder, self.n_samples = coder, n_samples
-        self.indices = np.zeros((n_leads, n_samples), np.int64)  # in the order of coding
+        self.indices = np.empty((n_leads, n_samples), np.int64)  # in the order of coding
         self.beats, self.geometry = no_beats(), Geometry(0, 0, 0, 0)
         self._streams = np.zeros((n_leads, 4, n_samples + 2 * PAD), np.int32)
         self._errors = np.zeros(n_samples + 2 * PAD, np.int32)
@@ -181,6 +182,8 @@ class _Decoding(_Pass):
 
     def _read_lead(self, position: int) -> None:
         lead, way = self.indices[position], code_raw(self.coder, 2, 0)
+        if way != _PREDICTED:
+            lead[:] = 0
         if way == _SUMMED:
             self.code_summed(position, Sum())
         elif way == _CHANGES:
@@ -200,9 +203,9 @@ class _Decoding(_Pass):
         if len(earlier):
             predictor.mix_leads(earlier, fitted.mix, room.streams)
         self._stream = self._stream or residuals.open_values(self._fields)
-        tables, nothing = residuals.tables(), predictor.new_trace(0)
+        tables = residuals.tables()
         predictor.run(
-            room, fitted.filter(), self.beats, self.geometry, self._stream, tables, nothing
+            room, fitted.filter(), self.beats, self.geometry, self._stream, tables, _NO_TRACE
         )
         _add_up(first, lead)
         if n_raw:

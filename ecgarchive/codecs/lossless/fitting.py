@@ -35,9 +35,11 @@ from ecgarchive.codecs.lossless.residuals import Stream, tables
 from ecgarchive.dsp.arrays import Integers, Singles
 from ecgarchive.dsp.beat_list import Beats
 from ecgarchive.dsp.jit import estimator, kernel, unsigned, wide
-from ecgarchive.dsp.least_squares import Matrix, add_products, factorise, solve
+from ecgarchive.dsp.lanes import scale_group
+from ecgarchive.dsp.least_squares import Matrix, add_products, factorise, padded, solve
 
 _BATCH = 128  # rows gathered at a time, which then sit in the fastest cache
+_LONG_BATCH = 400  # for many columns, where closing each sum costs more than the slower cache
 _ROUGH_ROWS, _FINE_ROWS = 1500, 7000  # fitted for each set, in the first round and the second
 _LOUD_SHARE = 0.25
 _NOISE_FLOOR = 16.0**2  # in the weight of a row: one step
@@ -46,7 +48,10 @@ _SMALLEST_HINT = 0.3 * 2**HINT_BITS
 # The regressors, in the order in which the quantiser may most safely give them up, last first.
 _PLACES = [*((row, first + k) for row, first in GROUPS for k in range(8)), (OWN, -2), (OWN, -1)]
 _ORDER = np.array(sorted(range(N_WEIGHTS), key=lambda w: abs(_PLACES[w][1] + 0.1)))
-_ROWS, _LAGS = np.array([*(_PLACES[w] for w in _ORDER), (OWN, 0)]).T
+_ROWS, _LAGS = np.array([*(_PLACES[w] for w in _ORDER), (OWN, 0)]).T.copy()
+_SHIFTS = np.arange(2, WEIGHT_BITS - 1)
+_LARGEST_CHANGE = 8  # of a weight
+_CODE_BITS = 2.5 + 1.7 * np.log2(1 + np.arange(1 + (_LARGEST_CHANGE << WEIGHT_BITS - _SHIFTS[0])))
 
 
 def fit(lead: Lead, earlier: Narrow, beats: Beats, geometry: Geometry) -> tuple[Parameters, Trace]:
@@ -130,25 +135,26 @@ def _fit_mix(earlier: Narrow, streams: Narrow) -> Integers:
 def _mix_products(earlier: Narrow, streams: Narrow) -> Matrix:
     """Of what is new in each lead: its changes, less the template's and the trend."""
     n_columns = len(earlier) + 1
-    columns = np.zeros((n_columns + n_columns % 2, _BATCH), np.float32)
-    gram = np.zeros((len(columns), len(columns)))
+    columns = np.zeros((padded(n_columns), _BATCH), np.float32)
+    gram, scales = np.zeros((len(columns), len(columns))), np.empty(_BATCH, np.float32)
     stride = max(1, streams.shape[1] // (_FINE_ROWS // 2))
     for first in range(1, streams.shape[1] - _BATCH * stride, _BATCH * stride):
+        scales[:] = _NOISE_FLOOR * n_columns * 4
         for column in range(n_columns):
             lead = earlier[column] if column < len(earlier) else streams
             for row in range(_BATCH):
-                t = first + row * stride
+                t, before = unsigned(first + row * stride), unsigned(first + row * stride - 1)
                 now, last = (
                     lead[OWN, t] - lead[TEMPLATE, t],
-                    lead[OWN, t - 1] - lead[TEMPLATE, t - 1],
+                    lead[OWN, before] - lead[TEMPLATE, before],
                 )
-                columns[column, row] = now - 0.5 * last
+                columns[column, row] = np.float32(2 * now - last) / np.float32(2)
+                scales[row] += columns[column, row] ** 2
         for row in range(_BATCH):
-            energy = _NOISE_FLOOR * n_columns * 4
-            for column in range(n_columns):
-                energy += columns[column, row] ** 2
-            for column in range(n_columns):
-                columns[column, row] *= 1 / np.sqrt(energy)
+            scales[row] = 1 / np.sqrt(scales[row])
+        for column in range(n_columns):
+            for row in range(_BATCH):
+                columns[column, row] *= scales[row]
         add_products(columns, wide(_BATCH), gram)
     return gram[:n_columns, :n_columns].copy()
 
@@ -157,64 +163,76 @@ def _fit_weights(
     streams: Narrow, weights: Singles, sets: NDArray[np.uint8], n_rows: int
 ) -> tuple[Integers, Integers]:
     """Each set as quantised changes from the quiet one, and the bits that each set drops."""
-    offsets = _ROWS * streams.shape[1] + PAD + _LAGS
     shifts, codes = np.zeros(N_SETS, np.int64), np.zeros((N_SETS, N_WEIGHTS), np.int64)
     base = np.zeros(N_WEIGHTS)
     for chosen in (QUIET, QRS, LOUD):
-        cells = np.flatnonzero(sets == chosen)
-        some = cells[:: len(cells) * CELL // n_rows + 1].copy()
-        gram = _products(streams.reshape(-1), offsets, some, weights)
-        shifts[chosen], found = _quantise(gram, base, len(cells) * CELL, len(some) * CELL)
-        codes[chosen, _ORDER] = found
+        gram = np.zeros((N_WEIGHTS + 1, N_WEIGHTS + 1))
+        n_samples, n_fitted = _products(streams, weights, sets == chosen, n_rows, gram)
+        shifts[chosen] = _quantise(gram, base, n_samples, n_fitted, codes[chosen])
         if chosen == QUIET:
-            base = found * 2.0 ** (shifts[chosen] - WEIGHT_BITS)
+            base = codes[QUIET, _ORDER] * 2.0 ** (shifts[QUIET] - WEIGHT_BITS)
     return shifts, codes
 
 
 @estimator
-def _products(flat: Narrow, offsets: Integers, cells: Integers, weights: Singles) -> Matrix:
-    n = len(offsets)
-    columns, gram = np.zeros((n + n % 2, _BATCH), np.float32), np.zeros((n + n % 2, n + n % 2))
-    for first in range(0, len(cells), _BATCH // CELL):
-        batch = cells[first : first + _BATCH // CELL]
+def _products(
+    streams: Narrow, weights: Singles, is_in_set: NDArray[np.bool_], n_rows: int, gram: Matrix
+) -> tuple[int, int]:
+    """Fill `gram` from about `n_rows` of a set's samples. Says how many it has, and were used."""
+    cells, n_cells = np.empty(len(is_in_set), np.int64), 0
+    for cell in range(len(is_in_set)):
+        cells[n_cells] = cell
+        n_cells += is_in_set[cell]
+    some = cells[: n_cells : n_cells * CELL // n_rows + 1]
+    columns = np.zeros((padded(len(gram)), _LONG_BATCH), np.float32)
+    sums = np.zeros((len(columns), len(columns)))
+    for first in range(0, len(some), _LONG_BATCH // CELL):
+        batch = some[first : first + _LONG_BATCH // CELL]
         for row in range(len(batch)):
-            scale = np.sqrt(weights[batch[row]])
-            for column in range(n):
-                source, out = unsigned(offsets[column] + CELL * batch[row]), unsigned(CELL * row)
-                for k in range(CELL):
-                    columns[column, out + unsigned(k)] = (
-                        np.float32(flat[source + unsigned(k)]) * scale
-                    )
-        add_products(columns, CELL * len(batch), gram)
-    return gram[:n, :n].copy()
+            scale, at = np.sqrt(weights[batch[row]]), PAD + CELL * batch[row]
+            for column in range(len(_ROWS)):
+                source = _ROWS[column] * streams.shape[1] + _LAGS[column] + at
+                scale_group(streams, source, scale, columns, column * _LONG_BATCH + CELL * row)
+        add_products(columns, CELL * len(batch), sums)
+    for i in range(len(gram)):
+        for j in range(len(gram)):
+            gram[i, j] = sums[i, j]
+    return n_cells * CELL, len(some) * CELL
 
 
 @estimator
-def _quantise(gram: Matrix, base: Matrix, n_samples: int, n_rows: int) -> tuple[int, Integers]:
-    """The step and the codes that cost fewest bits, their own and the residuals' together.
+def _quantise(gram: Matrix, base: Matrix, n_samples: int, n_rows: int, out: Integers) -> int:
+    """The shift, and in `out` the codes, that cost fewest bits: their own and the residuals'.
 
-    Each weight is rounded in turn, and those still to come make up for its error (Babai).
+    Each weight is rounded in turn, and those still to come make up for its error (Babai). All
+    the shifts are tried side by side.
     """
     factor, n = factorise(gram, 2.0), len(base)
     # Bits for a unit of squared error. A fit to fewer rows than it serves is trusted less.
     price = min(n_samples, 3 * n_rows) / (2 * np.log(2) * (factor[n, n] ** 2 + 1e-3 * n_rows))
-    best_cost, best_shift, best = np.inf, 0, np.zeros(n, np.int64)
-    codes, weights = np.zeros(n, np.int64), np.zeros(n)
-    for shift in range(2, WEIGHT_BITS - 1):
-        step, cost = 2.0 ** (shift - WEIGHT_BITS), 0.0
-        for i in range(n - 1, -1, -1):
-            rest = factor[i, n] - factor[i, i] * base[i]
-            for j in range(i + 1, n):
-                rest -= factor[i, j] * weights[j]
-            unit = factor[i, i] * step
-            code = round(min(max(rest / unit, -8 / step), 8 / step))
-            bits = price * (rest - code * unit) ** 2 + 2.5 + 1.7 * np.log2(1 + abs(code))
+    codes, weights = np.zeros((len(_SHIFTS), n), np.int64), np.zeros((n, len(_SHIFTS)))
+    costs, rests = np.zeros(len(_SHIFTS)), np.empty(len(_SHIFTS))
+    for i in range(n - 1, -1, -1):
+        rests[:] = factor[i, n] - factor[i, i] * base[i]
+        for j in range(i + 1, n):
+            share = factor[i, j]
+            for k in range(len(_SHIFTS)):
+                rests[k] -= share * weights[j, k]
+        for k in range(len(_SHIFTS)):
+            rest, step = rests[k], (1 << _SHIFTS[k]) / 2**WEIGHT_BITS
+            unit, most = factor[i, i] * step, _LARGEST_CHANGE << WEIGHT_BITS - _SHIFTS[k]
+            code = min(max(round(rest / unit), -most), most)
+            bits = price * (rest - code * unit) ** 2 + _CODE_BITS[abs(code)]
             if price * rest**2 + 1 <= bits:
                 code, bits = 0, price * rest**2 + 1
-            codes[i], weights[i], cost = code, base[i] + code * step, cost + bits
-        if cost < best_cost:
-            best_cost, best_shift, best = cost, shift, codes.copy()
-    return best_shift, best
+            codes[k, i], weights[i, k] = code, base[i] + code * step
+            costs[k] += bits
+    best = 0
+    for k in range(len(_SHIFTS)):
+        best = k if costs[k] < costs[best] else best
+    for i in range(n):
+        out[_ORDER[i]] = codes[best, i]
+    return _SHIFTS[best]
 
 
 @estimator
@@ -222,7 +240,7 @@ def _fit_hints(hints: Singles) -> Integers:
     """Weights, none negative, that give the error's size. The fit is relative, so in rounds."""
     weights = np.zeros(N_HINTS)
     weights[1] = weights[2] = 0.5
-    scaled = np.zeros_like(hints)
+    scaled = np.zeros((padded(len(hints)), hints.shape[1]), np.float32)
     for _ in range(2):
         for row in range(hints.shape[1]):
             expected = 0.0
@@ -232,7 +250,7 @@ def _fit_hints(hints: Singles) -> Integers:
             for hint in range(N_HINTS):
                 scaled[hint, row] = hints[hint, row] * scale
             scaled[N_HINTS, row] = min(hints[N_HINTS, row] * scale, 8)
-        gram = np.zeros((len(hints), len(hints)))
+        gram = np.zeros((len(scaled), len(scaled)))
         add_products(scaled, hints.shape[1], gram)
         gram = gram[: N_HINTS + 1, : N_HINTS + 1].copy()
         for _ in range(N_HINTS):

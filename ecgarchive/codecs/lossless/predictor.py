@@ -20,7 +20,7 @@ from ecgarchive.codecs.lossless.residuals import (
 )
 from ecgarchive.dsp.arrays import Integers
 from ecgarchive.dsp.beat_list import MAX_CLASSES, Beats
-from ecgarchive.dsp.fractional import MARGIN, read_between
+from ecgarchive.dsp.fractional import MARGIN, read_small_between
 from ecgarchive.dsp.jit import inlined, kernel, unsigned, wide
 from ecgarchive.dsp.lanes import dot_groups
 
@@ -83,7 +83,7 @@ class Trace(NamedTuple):
 
 
 def new_trace(n_samples: int) -> Trace:
-    hints = np.zeros((N_HINTS + 2, -(-n_samples // CELL)), np.float32)
+    hints = np.zeros((N_HINTS + 1, -(-n_samples // CELL)), np.float32)
     predictions, scales = np.empty((2, n_samples), np.int32)
     return Trace(predictions, scales, np.zeros(hints.shape[1], np.uint8), hints)
 
@@ -133,7 +133,8 @@ def next_template(
         origin = (quarter >> 2) - geometry.before
         first = starts[beat - 1] - origin
         count = max(min((starts[beat] // CELL - 1) * CELL - MARGIN - origin, length) - first, 0)
-        read_between(streams[OWN], 4 * (PAD + origin + first) + (quarter & 3), spare[:count])
+        source = 4 * (PAD + origin + first) + (quarter & 3)
+        read_small_between(streams[OWN], source, spare[:count])
         rate, part = _RATES[min(shape[-1], len(_RATES) - 1)], shape[MARGIN + first :]
         for i in range(count):
             part[i] = capped(wide(part[i]) + (((wide(spare[i]) - wide(part[i])) * rate + 128) >> 8))
@@ -141,7 +142,7 @@ def next_template(
     quarter, shape = beats.quarters[beat], shapes[beats.classes[beat]]
     origin, start = (quarter >> 2) - geometry.before, starts[beat]
     out = streams[TEMPLATE][PAD + start : PAD + min(starts[beat + 1], origin + length)]
-    read_between(shape, 4 * (MARGIN + start - origin) - (quarter & 3), out)
+    read_small_between(shape, 4 * (MARGIN + start - origin) - (quarter & 3), out)
     return wide(shape[-1])
 
 

@@ -18,6 +18,7 @@ _TABLED_SCALES = 512  # larger errors have their low bits stored raw
 LARGEST_SCALE = 1 << 24
 _PROBABILITY_BITS = 12
 _TOTAL = 1 << _PROBABILITY_BITS
+_BUCKET_BITS = 4  # slots are looked up in buckets, so that the tables fit the fastest cache
 _SYMBOLS = 128
 _ZERO, _ESCAPE = 63, 127
 _ESCAPE_LENGTH_BITS = 6
@@ -32,7 +33,7 @@ STATE, WORD, BIT = range(3)
 class Tables(NamedTuple):
     first_table: NDArray[np.uint8]  # by expected error; add the quarter
     ranges: NDArray[np.uint32]  # by table and symbol: start << 16 | frequency
-    symbols: NDArray[np.uint8]  # by table and slot
+    symbols: NDArray[np.uint8]  # by table and bucket: the symbol of its first slot
 
 
 class Stream(NamedTuple):
@@ -54,7 +55,7 @@ def tables() -> Tables:
     ranges = (np.cumsum(frequencies, axis=1) - frequencies) << 16 | frequencies
     symbols = np.repeat(
         np.tile(np.arange(_SYMBOLS, dtype=np.uint8), len(ranges)), frequencies.ravel()
-    )
+    )[:: 1 << _BUCKET_BITS].copy()
     return Tables((4 * levels).astype(np.uint8), ranges.astype(np.uint32).ravel(), symbols)
 
 
@@ -115,8 +116,11 @@ def read_value(
     """A value, and the next state and word, which the caller keeps in registers."""
     table, n_raw, zero = _locate(tables, prediction, scale)
     slot = state & (_TOTAL - 1)
-    symbol = wide(tables.symbols[unsigned(table << _PROBABILITY_BITS | slot)])
+    symbol = wide(tables.symbols[unsigned((table << _PROBABILITY_BITS | slot) >> _BUCKET_BITS)])
     entry = wide(tables.ranges[unsigned(table * _SYMBOLS + symbol)])
+    while slot - (entry >> 16) >= entry & 0xFFFF:  # seldom: few buckets hold two symbols
+        symbol += 1
+        entry = wide(tables.ranges[unsigned(table * _SYMBOLS + symbol)])
     state = (entry & 0xFFFF) * (state >> _PROBABILITY_BITS) + slot - (entry >> 16)
     refill = (state - _STATE_FLOOR) >> 63  # all ones or none, as a branch here is hard to foretell
     state = state << (refill & 16) | wide(stream.words[unsigned(word)]) & refill

@@ -89,10 +89,9 @@ def whole_number(text: str) -> int | None:
 
 def find_files(variant: Variant, inputs: Inputs) -> list[Path]:
     """A table of numbers may begin with "0" and spaces too, but it has line ends."""
-    heads = ((path, read_at(path, 0, BLOCK_BYTES)) for path in inputs.paths if path.is_file())
     return [
         path
-        for path, head in heads
+        for path, head in inputs.heads.items()
         if head.startswith(variant.magic) and head[252:].strip(b" \0").isdigit()
         if b"\n" not in head[168:] and b"\r" not in head[168:]
     ]

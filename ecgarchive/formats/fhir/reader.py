@@ -27,13 +27,19 @@ _SEVERAL = "so they are several recordings; supply one at a time."
 
 
 def find_documents(inputs: Inputs) -> list[Path]:
-    return [path for path in inputs.paths if path.is_file() and _is_resource(path)]
+    return [path for path, head in inputs.heads.items() if _is_resource(path, head)]
 
 
-def _is_resource(path: Path) -> bool:
-    start = read_at(path, 0, _GLANCE_BYTES).replace(b"\0", b"")  # UTF-16 then reads as ASCII
-    is_object = start.lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{")
-    return is_object and any(word in start for word in _FHIR_WORDS)
+def _is_resource(path: Path, head: bytes) -> bool:
+    if _content(head)[:1] not in (b"", b"{"):
+        return False
+    start = _content(read_at(path, 0, _GLANCE_BYTES))
+    return start.startswith(b"{") and any(word in start for word in _FHIR_WORDS)
+
+
+def _content(data: bytes) -> bytes:
+    """Without NULs, so that UTF-16 reads as ASCII, and from the first character that counts."""
+    return data.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
 
 
 def open_document(path: Path, inputs: Inputs) -> Opened:

@@ -69,7 +69,9 @@ class Frames:
             column = np.full((stop - first) * per_frame, self.missing, dtype=np.int32)
             lead_in = max(0, min(delay, stop) - first) * per_frame
             column[:lead_in] = 0
-            present = np.where(read.missing(), self.missing, read.samples)
+            present = read.samples
+            if read.gaps:
+                present = np.where(read.missing(), self.missing, present)
             column[lead_in : lead_in + len(present)] = present
             columns.append(column)
         return columns

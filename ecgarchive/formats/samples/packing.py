@@ -35,7 +35,8 @@ class Packing:
         return groups * self.group_samples + sum(size <= rest for size in self.tail_bytes[1:])
 
     def encode(self, samples: Samples) -> bytes:
-        whole_groups = np.pad(samples, (0, -len(samples) % self.group_samples))
+        n_spare = -len(samples) % self.group_samples
+        whole_groups = np.pad(samples, (0, n_spare)) if n_spare else samples
         return self._encode(whole_groups)[: self.n_bytes(len(samples))]
 
     def read(self, read_at: ReadAt, offset: int, start: int, stop: int) -> Samples:

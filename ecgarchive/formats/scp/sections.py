@@ -26,12 +26,11 @@ class Section:
 
 
 def find_files(inputs: Inputs) -> list[Path]:
-    return [path for path in inputs.paths if path.is_file() and _begins_well(path)]
+    return [path for path, head in inputs.heads.items() if _begins_well(head)]
 
 
-def _begins_well(path: Path) -> bool:
+def _begins_well(head: bytes) -> bool:
     """Early files lack the signature; their first pointer is to section 0 itself."""
-    head = read_at(path, 0, _FIRST_BODY + _POINTER.size)
     if len(head) < _FIRST_BODY + _POINTER.size:
         return False
     _, number, length, _, _ = _SECTION.unpack_from(head, _FILE.size)
@@ -41,7 +40,7 @@ def _begins_well(path: Path) -> bool:
 
 def read_sections(path: Path, warnings: list[str]) -> dict[int, Section]:
     """Those that we use. Coded samples cannot be trusted past a wrong bit, so damage is refused."""
-    if not _begins_well(path):
+    if not _begins_well(read_at(path, 0, _FIRST_BODY + _POINTER.size)):
         raise FormatError(f"{path.name} does not begin as SCP-ECG does; check its format.")
     check_size(path.name, path.stat().st_size, MAX_IN_MEMORY_BYTES)
     data = path.read_bytes()

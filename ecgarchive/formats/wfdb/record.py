@@ -58,7 +58,7 @@ class Record:
             key = (file, first_frame + skew, stop_frame + skew)
             if key not in decoded:
                 decoded[key] = file.frames(*key[1:])
-            column = decoded[key][:, file.edges[index] : file.edges[index + 1]].ravel()
+            column = decoded[key][:, file.edges[index] : file.edges[index + 1]].reshape(-1)
             place = slice(start - span.start, stop - span.start)
             samples[place] = column[skipped : skipped + stop - start]
             missing[place] = samples[place] == missing_value(file.sample_format)
