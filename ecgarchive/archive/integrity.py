@@ -181,7 +181,7 @@ def _all_rows() -> tuple[QuerySet[Any], QuerySet[Any]]:
 
 def _faulty(user: User) -> list[QuerySet[Any]]:
     access.require(user, access.Right.KEEP)
-    sites = user.sites.all()
+    sites = user.site_ids
     blobs = Blob.objects.filter(
         Q(recording__site__in=sites)
         | Q(copy_of__site__in=sites)

@@ -85,8 +85,7 @@ def window_of(user: User, filters: Mapping[str, Any]) -> Window | None:
     if asked or not all(map(_begins_a_day, filter(None, bounds))):
         return None
     first_day, day_after = (bound and bound.date() for bound in bounds)
-    sites = user.sites.filter(name=site) if site else user.sites.all()
-    site_ids = list(sites.values_list("pk", flat=True))
+    site_ids = [each.pk for each in user.sites.filter(name=site)] if site else user.site_ids
     return Window(site_ids=site_ids, codec=codec, first_day=first_day, day_after=day_after)
 
 
