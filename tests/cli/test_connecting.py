@@ -39,6 +39,27 @@ def test_a_port_in_use_fails_before_start_up(flag, monkeypatch):
         run(f"serve --port 0 {flag} {taken.getsockname()[1]}")
 
 
+@pytest.mark.parametrize(
+    ("options", "hosts"),
+    [
+        ("--host 127.0.0.2", ["127.0.0.2", "127.0.0.2", "127.0.0.2"]),
+        ("--peer-host 127.0.0.2", ["127.0.0.1", "127.0.0.2", "127.0.0.2"]),
+    ],
+)
+def test_the_listeners_can_be_reachable_where_the_web_server_is_not(options, hosts, monkeypatch):
+    bound = []
+
+    def note_and_stop(sockets):
+        bound.extend(sockets[name].getsockname()[0] for name in ("web", "dicom", "hl7"))
+        raise SetupError("Stopped by the test.")
+
+    monkeypatch.setattr("ecgarchive.cli.server.supervisor.prepare", lambda: True)
+    monkeypatch.setattr("ecgarchive.cli.server.listeners.listen", note_and_stop)
+    with pytest.raises(SetupError, match="Stopped"):
+        run(f"serve --port 0 --dicom-port 0 --hl7-port 0 {options}")
+    assert bound == hosts
+
+
 def test_a_file_in_the_folder_becomes_a_result_at_the_record_system(tmp_path):
     (share := tmp_path / "share").mkdir()
     examples.waveform.save_as(share / "ecg.dcm")

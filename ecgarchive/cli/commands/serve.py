@@ -58,6 +58,10 @@ def serve(
     hl7_port: Annotated[
         int | None, typer.Option(min=0, max=65535, help="Also listen for HL7, usually on 2575.")
     ] = None,
+    peer_host: Annotated[
+        str | None,
+        typer.Option(help="The address to listen on for DICOM and HL7. Default: that of --host."),
+    ] = None,
     watch: Annotated[
         Path | None,
         typer.Option(
@@ -84,7 +88,7 @@ def serve(
         raise typer.BadParameter("--watch-site and --watch-patient-from need --watch.")
     with ExitStack() as stack:
         ports = {listeners.WEB: port, "dicom": dicom_port, "hl7": hl7_port}
-        sockets = listeners.reserve(stack, host, ports)
+        sockets = listeners.reserve(stack, host, peer_host or host, ports)
         is_compiled = processes.prepare()
         watcher = watch and listeners.prepare_watcher(watch, watch_site, watch_patient_from)
         url, lines = listeners.listen(sockets)

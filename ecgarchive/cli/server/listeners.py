@@ -15,11 +15,13 @@ WEB = "web"
 
 
 def reserve(
-    stack: ExitStack, host: str, ports: Mapping[str, int | None]
+    stack: ExitStack, web_host: str, peer_host: str, ports: Mapping[str, int | None]
 ) -> dict[str, socket.socket]:
     """Bind a port for "web", and for each of "dicom" and "hl7" that has one."""
     return {
-        name: stack.enter_context(processes.reserve(host, port, _flag(name)))
+        name: stack.enter_context(
+            processes.reserve(web_host if name == WEB else peer_host, port, _flag(name))
+        )
         for name, port in ports.items()
         if port is not None
     }
