@@ -83,7 +83,7 @@ services:
       postgres:
         condition: service_healthy
 
-  redis: # holds only nudges, so it needs no volume
+  redis: # holds only broker messages, so it needs no volume
     image: redis:7
     restart: unless-stopped
     healthcheck:
