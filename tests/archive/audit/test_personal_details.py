@@ -105,15 +105,14 @@ def test_the_scrub_is_tried_again_after_a_long_read(hospital, monkeypatch):
 
 @pytest.mark.django_db(transaction=True)
 def test_the_migration_moves_names_out_of_the_log_and_back(hospital):
-    migration = import_module("ecgarchive.archive.migrations.0010_earlier_audit_events")
-    move = migration.Migration.operations[0]
+    migration = import_module("ecgarchive.archive.migrations.0006_first_release_data")
     details = {
         "view": {"query": {"name": "Zebedee", "page": "2"}},
         "correct_patient": {"before": {"number": "A"}, "after": {"number": "A", "name": "Zebedee"}},
     }
     for action, detail in details.items():
         AuditEvent.objects.create(action=action, detail=detail)
-    for step, is_in_log in ((move.code, False), (move.reverse_code, True)):
+    for step, is_in_log in ((migration._move_out, False), (migration._move_back, True)):
         with connection.schema_editor() as editor:
             step(apps, editor)
         events = AuditEvent.objects.all()

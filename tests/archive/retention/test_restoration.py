@@ -96,7 +96,8 @@ def test_the_copy_follows_a_longer_grace_period_but_not_a_shorter(hospital, aged
 
 def test_a_copy_that_the_first_release_left_gets_the_grace_period(hospital, aged):
     Recording.objects.update(lossless_copy_until=F("aged_at"))
-    import_module("ecgarchive.archive.migrations.0008_keep_aged_originals")._extend(apps, None)
+    migration = import_module("ecgarchive.archive.migrations.0006_first_release_data")
+    migration._keep_aged_originals(apps, None)
     days_pass(hospital, 29)
     set_policy(hospital, ageing_after_days=None)
     settle(hospital)
