@@ -11,6 +11,7 @@ from pathlib import Path
 from django.conf import settings
 from django.db import transaction
 
+from ecgarchive.archive.db.cached_query import CachedQuery
 from ecgarchive.archive.db.text import storable
 from ecgarchive.archive.errors import ConflictError
 from ecgarchive.archive.ingest import analysing
@@ -38,6 +39,7 @@ from ecgarchive.source import Source
 log = logging.getLogger(__name__)
 
 _PAUSE_PER_WASTED_S = 4
+_RECORDING = CachedQuery(lambda: Recording.objects.select_related("site"))
 
 
 def run(job_id: int) -> None:
@@ -53,15 +55,23 @@ def run(job_id: int) -> None:
     started = time.monotonic()
     try:
         with job_queue.heartbeat(claim):
-            recording = Recording.objects.get(pk=claim.recording_id)
+            recording = _RECORDING.all(claim.recording_id)[0]
             need = None
             if recording.blob and not recording.aged_at and _is_restoration(claim):
                 if not (need := repair.begin(claim, recording)):
                     return
             elif recording.blob and not _begin_again(claim, recording):
                 return
-            write = _write_stream if live.is_unstored_stream(recording) else _write_and_verify
-            blob = write(recording, key, models, need, claim.attempt)
+            write = partial(_write_and_verify, recording, key, models, need, claim.attempt)
+            try:
+                blob = write()
+            except TargetError as error:
+                if not live.is_unstored_stream(recording):
+                    raise
+                # A stream cannot be sent again with another target, so this one is dropped.
+                live.keep_exactly(recording, f"It is stored losslessly. {error}")
+                models.forgo()
+                blob = write()
             # The database may have restarted meanwhile, which is no reason to waste the work.
             outages.retry_until_database_is_up(claim.row().exists)
     except Exception as error:
@@ -115,14 +125,12 @@ def _commit(
         job_queue.try_later(
             claim, "An admin moved, merged or deleted recordings of its patient meanwhile."
         )
-    is_stored = (
-        ageing.finish(claim, recording, blob) if recording.blob else job_queue.finish(claim, blob)
-    )
+    if recording.blob:
+        is_stored = ageing.finish(claim, recording, blob)
+    else:
+        as_stored = {name: getattr(recording, name) for name in repair.AS_STORED}
+        is_stored = job_queue.finish(claim, blob, **as_stored)
     if is_stored:
-        if not recording.blob:
-            Recording.objects.filter(pk=recording.pk).update(
-                **{name: getattr(recording, name) for name in repair.AS_STORED}
-            )
         models.register(recording)
         if copy := recording.lossless_copy:
             copy.save()
@@ -163,22 +171,6 @@ def _best_effort() -> Iterator[None]:
         yield
     except (OSError, *outages.DATABASE_DOWN) as error:
         log.warning("An object that is no longer needed stays for now (%s).", describe(error))
-
-
-def _write_stream(
-    recording: Recording,
-    key: str,
-    models: patient_models.Attempt,
-    need: repair.Need | None,
-    attempt: int,
-) -> Blob:
-    """A stream cannot be sent again with another target, so one that it cannot meet is dropped."""
-    try:
-        return _write_and_verify(recording, key, models, need, attempt)
-    except TargetError as error:
-        live.keep_exactly(recording, f"It is stored losslessly. {error}")
-        models.forgo()
-        return _write_and_verify(recording, key, models, need, attempt)
 
 
 def _write_and_verify(

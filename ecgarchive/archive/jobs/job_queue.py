@@ -102,14 +102,14 @@ def heartbeat(claim: Claim) -> AbstractContextManager[None]:
     return renewing(pause_s, renew)
 
 
-@transaction.atomic
-def finish(claim: Claim, blob: Blob) -> bool:
-    """Attach a verified blob to the recording. Return False if the claim was lost."""
+@transaction.atomic(savepoint=False)
+def finish(claim: Claim, blob: Blob, **columns: object) -> bool:
+    """Give the recording its verified blob, and `columns`. Return False if the claim was lost."""
     if not claim.row().update(state=Job.State.DONE, claim=None):
         return False
     blob.save()
     Recording.objects.filter(pk=claim.recording_id).update(
-        status=Status.STORED, blob=blob, error="", stored_at=timezone.now()
+        status=Status.STORED, blob=blob, error="", stored_at=timezone.now(), **columns
     )
     changes.announce_stored(claim.recording_id)
     return True
