@@ -9,12 +9,15 @@ from dataclasses import replace
 import pytest
 
 import ecgarchive
+from ecgarchive.archive.holter import decisions
 from ecgarchive.archive.ingest import compression, import_runs, uploads
-from ecgarchive.archive.models import AuditEvent, Patient, Recording
+from ecgarchive.archive.models import AuditEvent, Outgoing, Patient, Recording
 from ecgarchive.cli.main import main
 from ecgarchive.synthetic import synthetic_ecg
 from tests.archive.helpers import set_policy
 from tests.archive.patients import people
+from tests.archive.reading import desk
+from tests.listeners.hl7 import record_system
 
 
 @pytest.fixture
@@ -327,3 +330,29 @@ def test_a_waiting_undo_cannot_take_what_was_sent_again_meanwhile(run, backlog, 
     hospital.upload({"a.ecgz": (backlog / "P1/a.ecgz").read_bytes()}, patient="P1")
     assert hospital.post(request + "approve/", "admin").status_code == 409
     assert places() == {"a.ecgz": "P1"}
+
+
+def test_an_undo_leaves_what_a_physician_has_worked_on(run, backlog, hospital):
+    lay_out(backlog, {"P1/a.ecgz": {}, "P2/b.ecgz": {}, "P3/c.ecgz": {}})
+    run(BY_FOLDER)
+    read, reviewed, other = Recording.objects.order_by("sent_for")
+    desk.write(hospital, f"recordings/{read.pk}/", confirm=False)
+    decisions.keep_strip(hospital.logins["physician"].user, reviewed.pk, 0, 1)
+    left = {each.recording_id: each.reason for each in import_runs.undo(other.import_run_id)}
+    assert "physician" in left[read.pk]
+    assert places() == {"a.ecgz": "P1", "b.ecgz": "P2"}
+
+
+def test_a_waiting_undo_cannot_take_what_was_read_meanwhile(run, backlog, hospital):
+    request = undo_with_approval(run, backlog, hospital)
+    desk.write(hospital, f"recordings/{Recording.objects.get().pk}/")
+    assert hospital.post(request + "approve/", "admin").status_code == 409
+    assert places() == {"a.ecgz": "P1"}
+
+
+def test_a_held_file_that_a_later_import_files_gives_no_result(run, backlog):
+    record_system.register(address="127.0.0.1:1")
+    lay_out(backlog, {"P1/a.ecgz": people.MAN, "P2/b.ecgz": people.WOMAN})
+    assert "1 held" in run("--site north --patient P1")[1]
+    assert "1 refiled" in run(f"{BY_FOLDER} --refile")[1]
+    assert not Outgoing.objects.exists()

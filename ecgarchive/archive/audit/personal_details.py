@@ -14,7 +14,7 @@ from ecgarchive.archive.audit.audit_log import Action
 from ecgarchive.archive.db import scrub
 from ecgarchive.archive.db.read_tracker import Subject
 from ecgarchive.archive.db.text import folded
-from ecgarchive.archive.models import AuditEvent, BedEvent, Patient, PersonalDetail, Recording
+from ecgarchive.archive.models import AuditEvent, Patient, PersonalDetail, Recording
 
 MAX_REWRITTEN_BYTES = 256 * 2**20
 """A larger SQLite file is not rewritten unasked, because writers must wait meanwhile."""
@@ -31,15 +31,14 @@ def corrections(patient_ids: Collection[UUID]) -> Iterator[tuple[UUID | None, di
 
 
 def forget_with(recording: Recording) -> None:
-    """If this is its chart's last recording, erase the patient's name, birth date, sex and beds.
+    """Erase the patient's name, birth date and sex with a chart's last recording, or a held one.
 
     Call this in the transaction that erases the recording, with its chart locked.
     """
-    chart_id, charts = recording.patient_id, []
-    if chart_id:
-        if Recording.objects.filter(patient=chart_id).exclude(pk=recording.pk).exists():
-            return
-        charts = list(Patient.objects.filter(Q(pk=chart_id) | Q(merged_into=chart_id)))
+    chart_id = recording.patient_id
+    charts = list(
+        Patient.objects.filter(Q(pk=chart_id) | Q(merged_into=chart_id)) if chart_id else ()
+    )
     ids = [chart.pk for chart in charts]
     names = [recording.stated_patient.get("name", ""), *(chart.name for chart in charts)]
     for _, detail in corrections(ids):
@@ -48,7 +47,6 @@ def forget_with(recording: Recording) -> None:
     event_ids = sorted(rows.values_list("pk", flat=True))
     rows.delete()
     described = [chart for chart in charts if chart.name or chart.birth_date or chart.sex]
-    BedEvent.objects.filter(patient__in=ids).delete()
     for chart in described:
         chart.name, chart.birth_date, chart.sex, chart.registered_details = "", None, "", []
         chart.save()

@@ -7,7 +7,14 @@ from uuid import UUID
 from django.db.models import Exists, OuterRef
 
 from ecgarchive.archive.db.cached_query import CachedQuery
-from ecgarchive.archive.models import Change, Outgoing, Peer, Recording, StreamDay
+from ecgarchive.archive.models import (
+    Change,
+    ImportedRecording,
+    Outgoing,
+    Peer,
+    Recording,
+    StreamDay,
+)
 from ecgarchive.formats.interpretation import CONFIRMED
 
 Kind = Change.Kind
@@ -23,6 +30,7 @@ _ANNOUNCED = ("site", "patient", "import_run", "format", "reading_status")
 _STORED = CachedQuery(
     lambda: Recording.objects.only(*_ANNOUNCED).annotate(
         is_awaited=Exists(_RECEIVERS.filter(site=OuterRef("site")))
+        & ~Exists(ImportedRecording.objects.filter(recording=OuterRef("pk")))
     )
 )
 
@@ -30,7 +38,8 @@ _STORED = CachedQuery(
 def announce_stored(recording_id: UUID) -> None:
     """Announce a recording in the transaction that has stored it, in whatever chart it is now.
 
-    Storing what `ecgarchive import` brought sends no result, since those ECGs are old.
+    Storing what `ecgarchive import` brought sends no result, since those ECGs are old. One that
+    a later import has refiled belongs to no run, but is still noted as imported.
     """
     recording: Any = _STORED.find(recording_id)
     _entry(recording, Kind.STORED).save(force_insert=True)

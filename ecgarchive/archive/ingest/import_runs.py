@@ -54,8 +54,8 @@ def undo(run_id: int) -> Iterator[Undone]:
 @transaction.atomic
 def _undo_one(recording_id: UUID, run_id: int) -> str:
     recording = Recording.objects.get(pk=recording_id)
-    if recording.is_confirmed:
-        return "An admin has since decided whose it is."
+    if reason := undone_imports.reason_to_keep(recording):
+        return reason
     if recording.patient_id:
         charts.lock_remaining(recording.patient_id)
     recording = deletion.delete(None, recording_id, undone_imports.REASON.format(run_id))

@@ -51,7 +51,8 @@ def judge(site: Site, bed: Bed, number: str, start: datetime, end: datetime) -> 
         return Verdict("", _NO_BED, occupants)
     if not stays or _first_contradiction(site, bed, stays, stays[0].patient, False, (start, end)):
         return Verdict("", _NOBODY, occupants)
-    return Verdict(stays[0].patient.number, None, occupants)
+    # A merged chart's own number, so that undoing the merge gives it these samples back.
+    return Verdict(stays[0].number, None, occupants)
 
 
 def _first_contradiction(

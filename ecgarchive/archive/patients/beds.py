@@ -26,9 +26,14 @@ class Bed:
 
 @dataclass(frozen=True)
 class Stay:
-    """`patient` is a chart that remains. The stay excludes `until`, which is None if it goes on."""
+    """The stay excludes `until`, which is None if it goes on.
+
+    `patient` is a chart that remains. `number` is that of the chart which was put in the bed, and
+    which may be merged into it.
+    """
 
     patient: Patient
+    number: str
     since: datetime
     until: datetime | None
 
@@ -60,6 +65,18 @@ def cancel(
     return latest.at if latest else None
 
 
+def erase(patient: Patient) -> None:
+    """Remove a chart's beds. A stay that only its arrival had ended gets an end of its own."""
+    events = _events_of(patient)
+    for arrival in events.exclude(bed=""):
+        place = {"unit": arrival.unit, "room": arrival.room, "bed": arrival.bed}
+        earlier = BedEvent.objects.filter(site=patient.site_id, at__lt=arrival.at, **place)
+        if (before := earlier.order_by("at", "pk").last()) and _departure(before) is None:
+            kind = BedEvent.Kind.TRANSFER
+            note(patient.site, before.patient.number, before.visit, kind, Bed(), arrival.at)
+    events.delete()
+
+
 def stays_in(site: Site, bed: Bed, start: datetime, end: datetime) -> list[Stay]:
     """List the stays that touch a span of time, the earliest first.
 
@@ -77,7 +94,8 @@ def stays_in(site: Site, bed: Bed, start: datetime, end: datetime) -> list[Stay]
         if until is None and bed.bed:
             until = _first_time(rows.filter(at__gt=arrival.at))
         if until is None or until > max(start, arrival.at):
-            stays.append(Stay(arrival.patient.merged_into or arrival.patient, arrival.at, until))
+            placed = arrival.patient
+            stays.append(Stay(placed.merged_into or placed, placed.number, arrival.at, until))
     return stays
 
 

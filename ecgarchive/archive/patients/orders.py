@@ -168,3 +168,8 @@ def erase_with(recording: Recording) -> None:
     if recording.order and not recording.order.recordings.exclude(pk=recording.pk).exists():
         recording.order.delete()
         recording.order = None
+
+
+def erase_closed(chart: Patient) -> None:
+    """Remove a chart's orders with its last recording, except those that still ask for an ECG."""
+    chart.orders.exclude(state=Order.State.SCHEDULED).delete()

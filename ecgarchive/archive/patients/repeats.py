@@ -1,11 +1,11 @@
 """List a recording once, where a correction has brought the same upload into a chart twice.
 
 The second stays stored and readable under its own id. It is listed again if the first one leaves.
-One that a physician has written a reading of is always listed.
+One with a physician's reading, dismissals or kept strips is always listed.
 """
 
-from collections.abc import Iterable
 from itertools import groupby
+from typing import Any
 from uuid import UUID
 
 from django.db.models import Exists, OuterRef, QuerySet
@@ -17,26 +17,17 @@ from ecgarchive.archive.users import permissions
 def refresh(*patient_ids: UUID | None) -> None:
     """Mark the duplicates in these charts, after recordings have entered or left them."""
     rows = Recording.objects.filter(patient__in=[each for each in patient_ids if each])
-    columns = rows.order_by("patient", "fingerprint", "uploaded_at", "pk").values_list(
-        "patient",
-        "fingerprint",
-        "pk",
-        "deleted_at",
-        "status",
-        "lossless",
-        "reading_version",
-        "is_duplicate",
+    # As plain values, so that none counts as read.
+    found = rows.order_by("patient", "fingerprint", "uploaded_at", "pk").values_list(
+        *("patient", "fingerprint", "pk", "deleted_at", "status", "lossless"),
+        *("reading_version", "has_decisions", "is_duplicate"),
+        named=True,
     )
     hidden: set[UUID] = set()
-    marked: set[UUID] = set()
-    for _, group in groupby(columns, lambda row: row[:2]):
-        same = list(group)
-        marked |= {pk for _, _, pk, *_, is_marked in same if is_marked}
-        hidden |= _all_but_the_best(
-            (pk, status, is_lossless, bool(version))
-            for _, _, pk, deleted_at, status, is_lossless, version, _ in same
-            if deleted_at is None
-        )
+    for _, same in groupby(found, lambda row: (row.patient, row.fingerprint)):
+        ranked = sorted((row for row in same if row.deleted_at is None), key=_rank)
+        hidden |= {row.pk for row in ranked[1:] if not is_worked_on(row)}
+    marked = {row.pk for row in found if row.is_duplicate}
     Recording.objects.filter(pk__in=hidden - marked).update(is_duplicate=True)
     Recording.objects.filter(pk__in=marked - hidden).update(is_duplicate=False)
 
@@ -51,13 +42,15 @@ def outdated_charts() -> set[UUID]:
     return {each for each in hidden.values_list("patient", flat=True) if each}
 
 
-def _all_but_the_best(same: Iterable[tuple[UUID, str, bool, bool]]) -> set[UUID]:
-    """The best is one that is stored, then one that has not aged, has a reading, or is older."""
-    ranked = sorted(
-        same,
-        key=lambda row: (row[1] == Status.FAILED, row[1] != Status.STORED, not row[2], not row[3]),
-    )
-    return {pk for pk, *_, has_reading in ranked[1:] if not has_reading}
+def _rank(row: Any) -> tuple[bool, ...]:
+    """The best is one that is stored, then one that has not aged, was worked on, or is older."""
+    is_failed, is_stored = row.status == Status.FAILED, row.status == Status.STORED
+    return is_failed, not is_stored, not row.lossless, not is_worked_on(row)
+
+
+def is_worked_on(row: Any) -> bool:
+    """Tell whether a recording may have readings, dismissals or strips, which no file holds."""
+    return bool(row.reading_version or row.has_decisions)
 
 
 def listed_for(user: User) -> QuerySet[Recording]:

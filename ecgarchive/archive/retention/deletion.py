@@ -27,7 +27,7 @@ from ecgarchive.archive.models import (
     StreamDay,
     User,
 )
-from ecgarchive.archive.patients import charts, orders, repeats, review
+from ecgarchive.archive.patients import beds, charts, orders, repeats, review
 from ecgarchive.archive.retention import approval_requests, discards
 from ecgarchive.archive.retention.policy import Policy
 from ecgarchive.archive.retrieval import results
@@ -232,8 +232,14 @@ def remove(recording: Recording) -> None:
     """Remove a recording's rows, and list its objects as discards, inside a transaction."""
     writing.note_erasure(recording.pk)
     results.keep_withdrawals(recording)
-    personal_details.forget_with(recording)
     orders.erase_with(recording)
+    chart = recording.patient
+    if chart is None:
+        personal_details.forget_with(recording)
+    elif not chart.recordings.exclude(pk=recording.pk).exists():
+        personal_details.forget_with(recording)
+        beds.erase(chart)
+        orders.erase_closed(chart)
     discards.release_models(recording)
     Discard.objects.bulk_create(Discard(key=file.key) for file in recording.files.filter(kept=True))
     blobs = [blob for blob in (recording.blob, recording.lossless_copy) if blob]

@@ -6,11 +6,20 @@ from uuid import UUID
 from django.db.models import QuerySet
 
 from ecgarchive.archive.errors import ConflictError
-from ecgarchive.archive.models import ApprovalRequest
-from ecgarchive.archive.patients import charts
+from ecgarchive.archive.models import ApprovalRequest, Recording
+from ecgarchive.archive.patients import charts, repeats
 
 REASON = "Import {} was undone."
 """The reason that such a deletion gives, by which its request is recognised."""
+
+
+def reason_to_keep(recording: Recording) -> str:
+    """Say why undoing its import must leave a recording, or nothing if it may go."""
+    if recording.import_run_id is None:
+        return "It has since been sent again or refiled."
+    if recording.is_confirmed:
+        return "An admin has since decided whose it is."
+    return "A physician has since worked on it." if repeats.is_worked_on(recording) else ""
 
 
 def lock_charts_for(request_ids: Collection[UUID]) -> None:
@@ -24,10 +33,10 @@ def finish(request: ApprovalRequest) -> None:
     """Take a recording's details off its chart, if this approved request is part of an undo."""
     if not (request.recording and _undo_requests().filter(pk=request.pk).exists()):
         return
-    if request.recording.import_run_id is None or request.recording.is_confirmed:
+    if reason := reason_to_keep(request.recording):
         raise ConflictError(
-            f"Recording {request.recording_id} has been sent again or refiled since its import was "
-            "undone. Withdraw the request, and delete the recording by itself if it should go."
+            f"Recording {request.recording_id} cannot go with its import. {reason} Withdraw the "
+            "request, and delete the recording by itself if it should go."
         )
     charts.withdraw_details(None, request.recording)
 

@@ -2,11 +2,14 @@
 
 import pytest
 
-from ecgarchive.archive.models import AuditEvent, Recording
+from ecgarchive.archive.models import AuditEvent, BedEvent, Recording
 from ecgarchive.archive.patients import review
+from ecgarchive.archive.retention import deletion
+from tests.archive.helpers import set_policy
+from tests.archive.patients.people import merge
 from tests.archive.streams.sender import finish
 from tests.listeners.hl7.gateway import BED, lead, push, ramp, recordings, stamp
-from tests.listeners.hl7.record_system import line, pid, send
+from tests.listeners.hl7.record_system import chart, line, pid, send
 
 pytestmark = pytest.mark.usefixtures("ehr")
 
@@ -126,3 +129,24 @@ def test_a_late_admission_leaves_the_held_stretch_to_an_admin():
     adt("A01", "A1", -60)
     monitor((3,))
     assert filed() == [(None, 3), ("A1", 1)]
+
+
+def test_undoing_a_merge_gives_back_what_was_recorded_in_the_merged_patients_bed(hospital):
+    adt("A01", "A1", -60)
+    adt("A04", "B2", -60, bed="")
+    merge(hospital, "A1", into="B2")
+    monitor(range(2))
+    assert filed() == [("B2", 2)]
+    assert hospital.post(f"patients/{chart('A1').pk}/unmerge/", "admin").status_code == 200
+    assert filed() == [("A1", 2)]
+
+
+def test_erasing_a_patient_does_not_put_the_one_before_back_into_the_bed(hospital):
+    adt("A01", "A1", -60)
+    adt("A01", "B2", -30)
+    set_policy(hospital, deletion_grace_days=0)
+    hospital.post(hospital.stored(patient="B2") + "delete/", "admin")
+    deletion.erase_due()
+    assert not BedEvent.objects.filter(patient=chart("B2")).exists()
+    monitor(range(2))
+    assert filed() == [(None, 2)]

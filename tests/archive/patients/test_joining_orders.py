@@ -123,6 +123,15 @@ def test_an_order_is_erased_with_its_last_recording(hospital):
         assert Order.objects.count() == Recording.objects.count() == n_left
 
 
+def test_the_last_recording_takes_along_all_orders_but_the_open_ones(hospital):
+    set_policy(hospital, deletion_grace_days=0)
+    kept = [order("2", state="cancelled"), order(accession="B")]
+    order(accession="C", state="cancelled"), order(accession="D", state="done")
+    hospital.post(hospital.stored(patient="1") + "delete/", "admin")
+    deletion.erase_due()
+    assert list(Order.objects.order_by("pk")) == kept
+
+
 @pytest.mark.django_db(transaction=True)
 def test_a_rebuild_keeps_orders_with_their_charts_and_on_their_recordings(hospital):
     store_marker.claim_store()

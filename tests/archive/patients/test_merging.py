@@ -1,8 +1,10 @@
 import importlib
+from uuid import UUID
 
 from django.apps import apps
 from django.test import Client
 
+from ecgarchive.archive.holter import decisions
 from ecgarchive.archive.models import Patient, Recording
 from ecgarchive.archive.patients import review
 from tests.archive.patients.people import (
@@ -75,7 +77,7 @@ def test_a_merge_from_the_first_release_can_be_undone(hospital):
     hospital.patch(f"patients/{b['patient_id']}/", number="A")
     Patient.objects.update(merged_via=None, merged_at=None, number_at_merge="")
     Recording.objects.update(home=None, is_confirmed=False)
-    importlib.import_module("ecgarchive.archive.migrations.0006_earlier_corrections")._replay(
+    importlib.import_module("ecgarchive.archive.migrations.0006_first_release_data")._replay(
         apps, None
     )
     unmerge(hospital, a)
@@ -134,3 +136,11 @@ def test_a_stored_recording_is_not_hidden_behind_a_twin_that_failed(hospital):
     Recording.objects.filter(pk=first["id"]).update(status="failed")
     review.run_due()
     assert listed(hospital, "A") == {second["id"]}
+
+
+def test_of_the_same_upload_twice_the_one_with_kept_strips_is_listed(hospital):
+    files = file()
+    _, reviewed = (hospital.stored(files, patient=number).split("/")[1] for number in "AB")
+    decisions.keep_strip(hospital.logins["physician"].user, UUID(reviewed), 0, 1)
+    merge(hospital, "B", into="A")
+    assert listed(hospital, "A") == {reviewed}

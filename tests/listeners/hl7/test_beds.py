@@ -43,7 +43,7 @@ def test_stays_follow_from_events_in_any_order(order):
         event(*events[place])
     assert who("ICU^1^A", 7, 8, 9, 10) == [None, "A1", "A1", None]
     stays = beds.stays_in(chart().site, beds.Bed("ICU", "1", "B"), at(0), at(23))
-    assert stays == [beds.Stay(chart(), at(10), at(12))]
+    assert stays == [beds.Stay(chart(), "A1", at(10), at(12))]
 
 
 def test_an_unreported_discharge_ends_with_the_next_arrival_and_an_overlap_is_in_doubt():
