@@ -70,7 +70,7 @@ def run_due() -> None:
 
 
 def _scan(recording: Recording) -> None:
-    container, whole = reads.open_whole(recording)
+    container, whole = reads.open_whole(recording, is_shared=False)
     row = Recording.objects.filter(pk=recording.pk)
     if analyses.ATTACHMENT in container.attachment_names:
         row.update(scan=Scan.DONE)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 from uuid import UUID
 
 from django.conf import settings
@@ -71,6 +71,14 @@ class Original:
     name: str
     n_bytes: int
     pieces: Iterator[bytes]
+
+
+class _Readable(NamedTuple):
+    """What a selection is cut from, whether that is a blob or a stream that has none yet."""
+
+    whole: Source
+    report_on: Callable[[Sequence[Span]], QualityReport]
+    progress: live.Progress | None = None
 
 
 def segment(
@@ -195,19 +203,22 @@ def _spooled(write: Callable[[BinaryIO], object]) -> Iterator[bytes]:
 
 
 def open_blob(recording: Recording) -> Container:
-    """Open a recording's blob. The container holds no resource, so it may outlive the view."""
-    return _open(recording)[0]
+    """Open a recording's blob afresh. It holds no resource, so it may outlive the view."""
+    return _open(recording, is_shared=False)[0]
 
 
-def open_whole(recording: Recording) -> tuple[Container, Source]:
-    """Open a recording's blob, and also give it as a source that says all that its files do."""
-    container, blob = _open(recording)
+def open_whole(recording: Recording, is_shared: bool = True) -> tuple[Container, Source]:
+    """Open a recording's blob, and also give it as a source that says all that its files do.
+
+    Readers share the blobs that were lately open. Background work opens its own.
+    """
+    container, blob = _open(recording, is_shared=is_shared)
     return container, _described(recording, blob, container).source
 
 
 def open_as_filed(recording: Recording) -> tuple[Container, Source]:
     """Open a recording for another system, as a source that names the patient of its chart."""
-    container, whole = open_whole(recording)
+    container, whole = open_whole(recording, is_shared=False)
     return container, _as_filed(recording, whole)
 
 
@@ -225,7 +236,7 @@ def _described(recording: Recording, blob: Blob, container: Container) -> supple
 
 
 def _open(
-    recording: Recording, test: Callable[[Container], None] | None = None
+    recording: Recording, test: Callable[[Container], None] | None = None, is_shared: bool = True
 ) -> tuple[Container, Blob]:
     """Open the blob, or its lossless copy if that must stand in for it.
 
@@ -235,7 +246,9 @@ def _open(
     blob, copy = _blob_of(recording), recording.lossless_copy
     fetcher = partial(patient_models.fetcher, recording)
     if copy is None or (copy.fault and not settings.MIRROR_STORE):
-        return failover.reopen_container(blob.key, blob.n_bytes, fetcher), blob
+        if is_shared:
+            return failover.reopen_container(blob.key, blob.n_bytes, fetcher), blob
+        return failover.open_container(blob.key, blob.n_bytes, fetcher()), blob
     if not verification.is_faulty(recording):
         with suppress(DamagedError, FormatError):
             container = failover.open_container(blob.key, blob.n_bytes, fetcher())
@@ -297,17 +310,8 @@ def select(
     recording: Recording, selection: Selection, deidentified: bool = False, is_zoned: bool = False
 ) -> Segment:
     """The caller checks the permission, and audits the read."""
-    whole: Source
-    report_on: Callable[[Sequence[Span]], QualityReport]
-    if live.is_unstored_stream(recording) and recording.patient_id:
-        whole, day = live.open_stretch(recording, selection.start_s, selection.length_s)
-        report_on = partial(live.quality_of, whole, n_bytes=day.n_bytes)
-        progress = live.progress_of(recording, day)
-    else:
-        container, blob = _open(recording, partial(_test_selection, selection))
-        require_samples(recording)
-        whole, progress = _described(recording, blob, container).source, None
-        report_on = partial(quality_of, container, named=whole)
+    is_live = live.is_unstored_stream(recording) and recording.patient_id
+    whole, report_on, progress = (_open_live if is_live else _open_stored)(recording, selection)
     offered = limb_leads.WithLimbLeads(whole)
     # Look the leads up first, because de-identification may remove their labels.
     leads = selection.leads and find_leads(offered.channels, selection.leads)
@@ -322,6 +326,19 @@ def select(
     if deidentified:
         report = plain_report(report)
     return Segment(recording, excerpt, report, deidentified, None if deidentified else progress)
+
+
+def _open_stored(recording: Recording, selection: Selection) -> _Readable:
+    container, blob = _open(recording, partial(_test_selection, selection))
+    require_samples(recording)
+    whole = _described(recording, blob, container).source
+    return _Readable(whole, partial(quality_of, container, named=whole))
+
+
+def _open_live(recording: Recording, selection: Selection) -> _Readable:
+    whole, day = live.open_stretch(recording, selection.start_s, selection.length_s)
+    report_on = partial(live.quality_of, whole, n_bytes=day.n_bytes)
+    return _Readable(whole, report_on, live.progress_of(recording, day))
 
 
 def _audit(user: User, action: audit_log.Action, found: Segment, **detail: object) -> None:

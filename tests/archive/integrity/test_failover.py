@@ -184,3 +184,12 @@ def test_a_large_blob_stays_open_between_pages_until_a_read_of_it_fails(hospital
     flip(path)
     assert reopen() is not first
     assert (reopen().read(whole)[0].samples == hospital.signal.channels[0].samples).all()
+
+
+def test_background_work_does_not_take_the_blob_that_readers_have_open(hospital, monkeypatch):
+    monkeypatch.setattr(failover.read_cache, "is_large", lambda _: True)
+    recording = row(hospital.stored())
+    shared = reads.open_whole(recording)[0]
+    assert reads.open_whole(recording)[0] is shared
+    assert reads.open_blob(recording) is not shared
+    assert reads.open_as_filed(recording)[0] is not shared
