@@ -21,11 +21,10 @@ class Rehearsal:
         known = self._charts.get(number) or (filing.known_of(chart) if chart else None)
         if known and (doubt := filing.doubt_details(claim, known)):
             return doubt
-        details, files = (known.details, known.files) if known else (Identity(number), ())
+        is_new, known = known is None, known or filing.Known(Identity(number))
+        details, files = known.details, list(dict.fromkeys([*known.files, claim.stated]))
         differing = identity.compare(stated, details).differing
-        if not differing and (
-            not known or (stated.number and not filing.would_estrange(stated, known))
-        ):
+        if filing.fills_chart(stated, known, is_new):
             details = replace(stated, **details.known())
-        self._charts[number] = filing.Known(details, list(dict.fromkeys([*files, claim.stated])))
+        self._charts[number] = filing.Known(details, files)
         return number, identity.describe_difference(differing) if differing else ""

@@ -87,12 +87,18 @@ def file(claim: Claim) -> tuple[Patient, bool] | Doubt:
     known = Known(Identity.of(chart)) if is_new else known_of(chart)
     if not is_new and (doubt := doubt_details(claim, known)):
         return doubt
-    if charts.may_fill(stated, chart, is_first=is_new) and not would_estrange(stated, known):
+    if fills_chart(stated, known, is_new):
         charts.fill_blanks(chart, stated)
     return chart, is_new
 
 
-def would_estrange(stated: Identity, known: Known) -> bool:
+def fills_chart(stated: Identity, known: Known, is_new: bool) -> bool:
+    """Tell whether a file that is being filed may fill in the blank details of its chart."""
+    is_same = not identity.compare(stated, known.details).differing
+    return is_same and bool(is_new or stated.number) and not _would_estrange(stated, known)
+
+
+def _would_estrange(stated: Identity, known: Known) -> bool:
     """Tell whether filling a chart from a file would make it contradict another of its files.
 
     That file would then no longer be compared with later ones.

@@ -77,9 +77,8 @@ def test_a_merge_from_the_first_release_can_be_undone(hospital):
     hospital.patch(f"patients/{b['patient_id']}/", number="A")
     Patient.objects.update(merged_via=None, merged_at=None, number_at_merge="")
     Recording.objects.update(home=None, is_confirmed=False)
-    importlib.import_module("ecgarchive.archive.migrations.0006_first_release_data")._replay(
-        apps, None
-    )
+    migration = importlib.import_module("ecgarchive.archive.migrations.0006_first_release_data")
+    migration._replay_corrections(apps, None)
     unmerge(hospital, a)
     assert (listed(hospital, "A"), listed(hospital, "B")) == ({a["id"]}, {b["id"], c["id"]})
 
