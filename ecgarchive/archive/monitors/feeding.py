@@ -19,10 +19,10 @@ from ecgarchive.archive.errors import OverlapError, RequestError, StreamClosedEr
 from ecgarchive.archive.models import MonitorFeed, Peer, Recording
 from ecgarchive.archive.monitors import occupancy, placing
 from ecgarchive.archive.monitors.placing import Placed, Track, Wave
-from ecgarchive.archive.patients import clock
+from ecgarchive.archive.patients import cautions, clock
 from ecgarchive.archive.patients.beds import Bed
 from ecgarchive.archive.patients.identity import Identity
-from ecgarchive.archive.streams import opening, pieces
+from ecgarchive.archive.streams import growth, opening, pieces
 from ecgarchive.recording import ChannelInfo
 
 REPEAT = "The message is a repeat, and has changed nothing."
@@ -120,7 +120,7 @@ def _refuse_overlap(row: MonitorFeed, placed: Placed) -> None:
         Run(first, np.ma.filled(np.asanyarray(samples), MISSING))
         for first, samples in zip(placed.firsts, placed.piece.samples, strict=True)
     ]
-    pieces.without_known(Recording.objects.get(pk=row.pk), runs)
+    growth.without_known(Recording.objects.get(pk=row.pk), runs)
 
 
 def _begin(
@@ -151,7 +151,7 @@ def _begin(
     recording = opening.open_stream(None, site, asked, verdict.doubt)
     pieces.append(recording.pk, placed.piece)
     if warning:
-        pieces.warn(recording.pk, warning)
+        cautions.add_warning(recording.pk, warning)
     row = MonitorFeed.objects.create(
         recording=recording,
         site=site,

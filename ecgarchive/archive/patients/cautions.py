@@ -1,9 +1,13 @@
 """Work out the warnings that go with a recording wherever it is shown.
 
-They are not stored, so that they follow every correction of the chart and of the site's settings.
+Those that depend on the chart or the site's settings are not stored, so that they follow every
+correction.
 """
 
 import re
+from uuid import UUID
+
+from django.db import transaction
 
 from ecgarchive.archive.models import Recording
 from ecgarchive.archive.patients import clock, filing, identity
@@ -63,3 +67,12 @@ def other_warnings(recording: Recording) -> list[str]:
 
 def all_warnings(recording: Recording) -> list[str]:
     return [*filter(None, [identity_warning(recording)]), *other_warnings(recording)]
+
+
+@transaction.atomic
+def add_warning(recording_id: UUID, warning: str) -> None:
+    """Store a warning on a recording, unless it has that one."""
+    row = Recording.objects.filter(pk=recording_id)
+    for warnings in row.select_for_update(no_key=True).values_list("warnings", flat=True):
+        if warning not in warnings:
+            row.update(warnings=[*warnings, warning])

@@ -19,6 +19,7 @@ from ecgarchive.archive.db.sample_runs import Run, index_at
 from ecgarchive.archive.errors import OverlapError
 from ecgarchive.archive.integrity import copies, protection
 from ecgarchive.archive.models import Blob, Discard, Recording, StreamDay, StreamPart, StreamPiece
+from ecgarchive.archive.patients import cautions
 from ecgarchive.archive.retention import discards
 from ecgarchive.archive.retrieval import live
 from ecgarchive.archive.storage.blob_store import BlobStore, blob_store
@@ -171,7 +172,7 @@ def adopt_parts(recording_id: UUID, stores: Sequence[BlobStore]) -> None:
                 copies.check_main(blob)  # It may have been intact in the mirror alone.
         else:
             log.error("The part %s is damaged, and is left out of its recording.", key)
-            growth.warn(recording_id, _LOST_PART.format(named[1], named[2]))
+            cautions.add_warning(recording_id, _LOST_PART.format(named[1], named[2]))
 
 
 @transaction.atomic
@@ -184,7 +185,7 @@ def _adopt(recording_id: UUID, blob: Blob, start_s: int, stop_s: int, signal: Si
     try:
         new = growth.without_known(recording, runs)
     except OverlapError:  # The sender has sent other samples since the database was set back.
-        growth.warn(recording_id, growth.OVERLAP_WARNING)
+        cautions.add_warning(recording_id, growth.OVERLAP_WARNING)
         return
     if not sample_runs.count_samples(new):  # It is left of a fold that broke off, or is under way.
         return

@@ -4,10 +4,8 @@ The caller has locked the stream's day.
 """
 
 from collections.abc import Sequence
-from uuid import UUID
 
 import numpy as np
-from django.db import transaction
 
 from ecgarchive.archive.db import plain_writes, sample_runs
 from ecgarchive.archive.db.sample_runs import MISSING, Run, count_samples
@@ -87,11 +85,3 @@ def _mark_as_lossy(recording: Recording, runs: Sequence[Run], marks: Sequence[st
         if not row.lossless:
             live.keep_exactly(row, _ALREADY_LOSSY)
         row.save(update_fields=["channels", "codec", "target", "options", "lossless", "warnings"])
-
-
-@transaction.atomic
-def warn(recording_id: UUID, warning: str) -> None:
-    row = Recording.objects.filter(pk=recording_id)
-    for warnings in row.select_for_update(no_key=True).values_list("warnings", flat=True):
-        if warning not in warnings:
-            row.update(warnings=[*warnings, warning])

@@ -27,10 +27,11 @@ from ecgarchive.archive.errors import (
 )
 from ecgarchive.archive.ingest import uploads
 from ecgarchive.archive.models import Recording, StreamDay, StreamPiece
+from ecgarchive.archive.patients import cautions
 from ecgarchive.archive.retention.policy import Policy
 from ecgarchive.archive.retrieval import live
 from ecgarchive.archive.streams import opening
-from ecgarchive.archive.streams.growth import OVERLAP_WARNING, take_in, warn, without_known
+from ecgarchive.archive.streams.growth import OVERLAP_WARNING, take_in, without_known
 from ecgarchive.container import Plan
 from ecgarchive.errors import DamagedError
 from ecgarchive.recording import SAMPLE_MAX, SAMPLE_MIN, ChannelInfo
@@ -96,7 +97,7 @@ def append(
         with transaction.atomic():
             return _append(stream_id, piece, values, admit)
     except OverlapError as error:
-        warn(error.recording_id, OVERLAP_WARNING)
+        cautions.add_warning(error.recording_id, OVERLAP_WARNING)
         raise
     except DamagedError as error:
         raise FaultyCopyError(

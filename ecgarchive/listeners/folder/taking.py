@@ -3,19 +3,20 @@
 import hashlib
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from uuid import UUID
 
 from django.conf import settings
-from django.db import transaction
 
 from ecgarchive.archive.audit import audit_log
-from ecgarchive.archive.errors import RequestError, TooLargeError
+from ecgarchive.archive.errors import ConflictError, RequestError, TooLargeError
 from ecgarchive.archive.ingest import folder_numbers, uploads
 from ecgarchive.archive.jobs import job_queue
 from ecgarchive.archive.models import Recording, Site, Status, UploadedFile
-from ecgarchive.archive.patients import filing
+from ecgarchive.archive.patients import cautions, filing, repeats
+from ecgarchive.archive.retention import deletion
 from ecgarchive.archive.storage.scratch_files import scratch_folder
 from ecgarchive.errors import FormatError
 from ecgarchive.listeners.folder.scanning import State
@@ -72,34 +73,40 @@ def take(
             if in_file and in_path and in_file != in_path and rule != "name":
                 examined.recording.warnings.append(folder_numbers.OTHER_NUMBER["file"])
             recording = uploads.keep(None, examined, notify).recording
-        if earlier_id and _were_cut_short(earlier_id, copies):
-            _warn(earlier_id, CUT_SHORT.format(recording.pk))
+        if earlier_id and (cut := _find_cut_short(earlier_id, copies)):
+            _replace(cut, recording)
     if recording.status == Status.FAILED:
         job_queue.requeue(None, recording, notify)
     return recording
 
 
-def _were_cut_short(earlier_id: UUID, copies: Sequence[uploads.IncomingFile]) -> bool:
-    """Tell whether one of an earlier recording's files is the beginning of one of these."""
+def _find_cut_short(earlier_id: UUID, copies: Sequence[uploads.IncomingFile]) -> Recording | None:
+    """Return the earlier recording if these files begin with all of its own, and go further."""
     paths = {copy.name: copy.path for copy in copies}
-    for file in UploadedFile.objects.filter(recording=earlier_id, name__in=paths):
-        if paths[file.name].stat().st_size > file.n_bytes:
-            digest, n_left = hashlib.sha256(), file.n_bytes
-            with paths[file.name].open("rb") as source:
-                while piece := source.read(min(n_left, _PIECE_BYTES)):
-                    digest.update(piece)
-                    n_left -= len(piece)
-            if digest.hexdigest() == file.sha256:
-                return True
-    return False
+    files = list(UploadedFile.objects.filter(recording=earlier_id))
+    if not all(file.name in paths for file in files):
+        return None
+    has_grown = any(paths[file.name].stat().st_size > file.n_bytes for file in files)
+    is_cut = has_grown and all(_begins_with(paths[file.name], file) for file in files)
+    return files[0].recording if is_cut else None
 
 
-@transaction.atomic
-def _warn(recording_id: UUID, warning: str) -> None:
-    row = Recording.objects.filter(pk=recording_id)
-    for warnings in row.select_for_update(no_key=True).values_list("warnings", flat=True):
-        if warning not in warnings:
-            row.update(warnings=[warning, *warnings])
+def _begins_with(path: Path, file: UploadedFile) -> bool:
+    digest, n_left = hashlib.sha256(), file.n_bytes
+    with path.open("rb") as source:
+        while piece := source.read(min(n_left, _PIECE_BYTES)):
+            digest.update(piece)
+            n_left -= len(piece)
+    return digest.hexdigest() == file.sha256
+
+
+def _replace(cut: Recording, whole: Recording) -> None:
+    """Delete the beginning of a recording, unless someone relies on it. It gets a warning."""
+    warning = CUT_SHORT.format(whole.pk)
+    cautions.add_warning(cut.pk, warning)
+    if cut.patient_id == whole.patient_id and not (cut.is_confirmed or repeats.is_worked_on(cut)):
+        with suppress(ConflictError):
+            deletion.delete(None, cut.pk, warning)
 
 
 def _pieces(path: Path) -> Iterator[bytes]:

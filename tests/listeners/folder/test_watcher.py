@@ -15,6 +15,7 @@ from ecgarchive.listeners.folder import taking, watcher
 from ecgarchive.service.home import SetupError
 from tests.archive.helpers import originals
 from tests.archive.patients.people import MAN, WOMAN, file, results
+from tests.archive.reading import desk
 
 SETTLE_S, PATIENT_S = 5, 30
 
@@ -201,19 +202,23 @@ def test_a_sender_that_writes_on_after_the_move_gets_its_file_taken_again(share)
     assert (share.files("refused"), share.files("stored")) == ([], ["a.ecgz"])
 
 
-def test_a_table_that_was_read_in_a_pause_is_marked_once_the_rest_comes(share):
+@pytest.mark.parametrize("is_read", [False, True])
+def test_a_table_that_was_taken_in_a_pause_gives_way_once_the_rest_comes(share, is_read):
     rows = ["time (s),II (mV)\n", *(f"{n / 250},{n % 50 / 100}\n" for n in range(1000))]
     (share.root / "P1").mkdir()
     with (share.root / "P1/a.csv").open("w", buffering=1) as sender:
         sender.writelines(rows[:500])
         share.finish()
+        if is_read:
+            desk.write(share.hospital, f"recordings/{Recording.objects.get().pk}/")
         sender.writelines(rows[500:])
     share.finish()
     share.put("P1/a.csv", "".join([*rows[:1], "0.0,1\n", *rows[2:], "4.0,0\n"]).encode())
     share.finish()
     cut, whole, other = Recording.objects.order_by("uploaded_at")
-    assert cut.warnings[0] == taking.CUT_SHORT.format(whole.pk)
-    assert whole.warnings == other.warnings == cut.warnings[1:]
+    assert cut.warnings[-1] == taking.CUT_SHORT.format(whole.pk)
+    assert whole.warnings == other.warnings == cut.warnings[:-1]
+    assert set(Recording.objects.filter(deleted_at=None)) == {whole, other, *[cut] * is_read}
 
 
 def test_two_records_that_share_a_signal_file_both_get_it(share, hospital):
