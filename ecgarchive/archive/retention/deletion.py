@@ -87,7 +87,7 @@ def delete(user: User | None, recording_id: UUID, reason: str = "") -> Recording
     recording = _locked(user, recording_id)
     if recording.deleted_at:
         return recording
-    _refuse_undeletable(recording)
+    refuse_undeletable(recording)
     if recording.site.require_approval:
         approval_requests.ask_to_delete(user, recording, _plain(reason) or "")
     else:
@@ -98,11 +98,11 @@ def delete(user: User | None, recording_id: UUID, reason: str = "") -> Recording
 def delete_approved(approver: User, recording_id: UUID, reason: str) -> None:
     """Carry out an approved deletion, in a transaction that has locked the site."""
     recording = _locked(approver, recording_id)
-    _refuse_undeletable(recording)
+    refuse_undeletable(recording)
     _hide(approver, recording, reason)
 
 
-def _refuse_undeletable(recording: Recording) -> None:
+def refuse_undeletable(recording: Recording) -> None:
     if recording.legal_hold:
         raise ConflictError("The recording is under a legal hold; lift that first.")
     if recording.status in (Status.QUEUED, Status.COMPRESSING):

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from datetime import datetime
 from typing import Annotated, Any
 from uuid import UUID
 
@@ -15,7 +16,7 @@ approval_app = typer.Typer(
     help="List or withdraw what waits for a second admin. Approving takes an admin's login.",
 )
 recording_app = typer.Typer(
-    no_args_is_help=True, help="Delete recordings, or put them under a legal hold."
+    no_args_is_help=True, help="Delete or split recordings, or put them under a legal hold."
 )
 
 _Site = Annotated[str | None, typer.Option(help="Needed if the archive has several.")]
@@ -130,6 +131,31 @@ def undelete(id: UUID) -> None:
 
     deletion.undelete(None, id)
     typer.echo("The recording is back.")
+
+
+@recording_app.command()
+def split(
+    id: UUID,
+    at: Annotated[
+        datetime,
+        typer.Option(
+            parser=datetime.fromisoformat,
+            metavar="TIME",
+            help="As in '2026-03-01 14:05:30'. Without an offset from UTC, it is the site's time.",
+        ),
+    ],
+) -> None:
+    """Replace a stream's recording in which the patient changed by two held ones."""
+    start_existing()
+    from ecgarchive.archive.monitors import splitting
+
+    done = splitting.split(id, at)
+    typer.echo(f"Recording {done.before.pk} ends at that time, and {done.after.pk} begins.")
+    typer.echo("Both are held until an admin releases each to its patient.")
+    if not done.whole.deleted_at:
+        typer.echo(f"The whole stays until request {done.whole.deletion_request.pk} is approved.")
+        raise typer.Exit(_AWAITS_APPROVAL)
+    typer.echo("The whole is deleted.")
 
 
 @recording_app.command("legal-hold")
