@@ -131,17 +131,17 @@ def handle(error: Exception, context: Mapping[str, Any]) -> HttpResponse | None:
     if isinstance(error, exceptions.ValidationError):
         response = problem(400, _sentences(error.detail), errors=error.detail)
     else:
-        response = problem(usual.status_code, f"{usual.data['detail']}{_way_out(error)}")
+        response = problem(usual.status_code, f"{usual.data['detail']}{_way_out(error, context)}")
     if challenge := usual.get("WWW-Authenticate"):
         response["WWW-Authenticate"] = challenge
     return response
 
 
-def _way_out(error: Exception) -> str:
+def _way_out(error: Exception, context: Mapping[str, Any]) -> str:
     if isinstance(error, exceptions.NotAuthenticated):
         return " Send `Authorization: Bearer TOKEN`, or log in at /login/."
     if isinstance(error, exceptions.UnsupportedMediaType):
-        return " Send multipart/form-data."
+        return f" Send {' or '.join(each.media_type for each in context['view'].parser_classes)}."
     return ""
 
 

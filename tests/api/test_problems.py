@@ -23,6 +23,7 @@ def test_errors_outside_any_view(hospital):
 def test_bodies_that_cannot_be_parsed(hospital):
     client, route = hospital.client("uploader"), "/api/v1/recordings/"
     assert "multipart" in refusal(client.post(route, {}, "application/json"), 415)
+    assert "Send application/json." in refusal(client.post("/api/v1/streams/", {"a": 1}), 415)
     assert "boundary" in refusal(client.generic("POST", route, "x", "multipart/form-data"), 400)
     chunked = client.generic("POST", route, headers={"Transfer-Encoding": "chunked"})
     assert "Content-Length" in refusal(chunked, 411)

@@ -2,12 +2,12 @@
 
 from rest_framework import serializers
 
-from ecgarchive.api.serializers.requests import AdminBody
+from ecgarchive.api.serializers.strict import Input, StrictInput
 from ecgarchive.archive.exchange import feed
 from ecgarchive.archive.models import Change, Protocol
 
 
-class FeedQuerySerializer(serializers.Serializer):
+class FeedQuerySerializer(Input):
     cursor = serializers.IntegerField(
         default=0,
         min_value=0,
@@ -32,7 +32,7 @@ class FeedSerializer(serializers.Serializer):
     has_more = serializers.BooleanField(help_text="Whether to ask again at once.")
 
 
-class NewPeerSerializer(AdminBody):
+class NewPeerSerializer(StrictInput):
     name = serializers.CharField(help_text="Its AE title, or the first component of MSH-3.")
     protocol = serializers.ChoiceField(Protocol.values)
     site = serializers.CharField(required=False, help_text="Needed from admins of several.")
@@ -67,7 +67,7 @@ class RefusalSerializer(serializers.Serializer):
     reason = serializers.CharField()
 
 
-class OutboxQuerySerializer(serializers.Serializer):
+class OutboxQuerySerializer(Input):
     sent = serializers.BooleanField(default=False, help_text="List those sent in the last week.")
 
 

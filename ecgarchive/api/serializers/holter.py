@@ -4,7 +4,8 @@ from typing import Any
 
 from rest_framework import serializers
 
-from ecgarchive.api.serializers.requests import AdminBody, KnownQuery, finite
+from ecgarchive.api.serializers.requests import finite
+from ecgarchive.api.serializers.strict import StrictInput, StrictParameters
 from ecgarchive.api.serializers.summary import MomentSerializer
 from ecgarchive.archive.holter.decisions import MAX_STRIP_S
 from ecgarchive.archive.holter.events import AUTOMATIC, SOURCES
@@ -27,13 +28,7 @@ def _caption(**options: Any) -> serializers.CharField:
     return serializers.CharField(allow_blank=True, max_length=Strip.MAX_CAPTION, **options)
 
 
-class _Query(KnownQuery):
-    def values(self) -> dict[str, Any]:
-        self.is_valid(raise_exception=True)
-        return self.validated_data
-
-
-class EventsQuerySerializer(_Query):
+class EventsQuerySerializer(StrictParameters):
     source = _source(required=False, help_text="Default: both.")
     kind = serializers.CharField(required=False, help_text="One of those in `kinds`.")
     at = _seconds("Give the page with the first event from this second on.", required=False)
@@ -41,18 +36,18 @@ class EventsQuerySerializer(_Query):
     page_size = serializers.IntegerField(required=False, min_value=1)
 
 
-class BeatsQuerySerializer(_Query):
+class BeatsQuerySerializer(StrictParameters):
     start = _seconds("Seconds from the first sample.", default=0, min_value=0)
     duration = _seconds("Seconds.", default=MAX_BEATS_S, min_value=0, max_value=MAX_BEATS_S)
 
 
-class NewDismissalSerializer(AdminBody):
+class NewDismissalSerializer(StrictInput):
     source = _source(default=AUTOMATIC)
     kind = serializers.CharField()
     start_s = _seconds("The event's own.")
 
 
-class NewStripSerializer(AdminBody):
+class NewStripSerializer(StrictInput):
     start_s = _seconds("Seconds from the first sample.", min_value=0)
     duration_s = _seconds("Seconds.", default=10, min_value=1, max_value=MAX_STRIP_S)
     leads = serializers.ListField(
@@ -69,7 +64,7 @@ class NewStripSerializer(AdminBody):
         return leads
 
 
-class CaptionSerializer(AdminBody):
+class CaptionSerializer(StrictInput):
     caption = _caption()
 
 

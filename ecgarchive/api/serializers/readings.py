@@ -1,32 +1,23 @@
 """Define the JSON of physicians' readings, and of the rows that sum a reading up."""
 
-from typing import Any
-
 from rest_framework import serializers
 
 from ecgarchive.api.serializers.record import MeasurementSerializer
-from ecgarchive.api.serializers.requests import AdminBody
+from ecgarchive.api.serializers.strict import StrictInput
 from ecgarchive.archive.patients import cautions
 from ecgarchive.archive.reading.rows import Row
 from ecgarchive.formats.interpretation import COMPARATORS
 
 
-class NewMeasurementSerializer(serializers.Serializer):
+class NewMeasurementSerializer(StrictInput):
     name = serializers.CharField(max_length=100, help_text="Such as qt_interval, or any other.")
     value = serializers.FloatField()
     unit = serializers.CharField(max_length=40, allow_blank=True)
     comparator = serializers.ChoiceField(COMPARATORS, required=False)
     formula = serializers.CharField(max_length=40, required=False, allow_blank=True)
 
-    def to_internal_value(self, data: Any) -> Any:
-        """Refuse a misspelt `comparator`, without which a bound would pass for a value."""
-        if isinstance(data, dict) and (unknown := data.keys() - self.fields.keys()):
-            known = ", ".join(self.fields)
-            raise serializers.ValidationError({min(unknown): f"Unknown field; use {known}."})
-        return super().to_internal_value(data)
 
-
-class NewVersionSerializer(AdminBody):
+class NewVersionSerializer(StrictInput):
     """A version is whole: it takes nothing over from the one before it."""
 
     base_version = serializers.IntegerField(

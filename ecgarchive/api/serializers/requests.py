@@ -12,8 +12,9 @@ from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
 from ecgarchive.api.renderers.segments import FORMS
+from ecgarchive.api.serializers.strict import Input, StrictInput, StrictParameters
 from ecgarchive.archive.ingest.uploads import IncomingFile, Upload
-from ecgarchive.archive.models import Patient, Sex
+from ecgarchive.archive.models import Patient
 from ecgarchive.archive.retrieval.reads import Selection
 from ecgarchive.comparison import DEFAULT_STRETCH_S
 from ecgarchive.formats.pdf import GAINS, LAYOUTS, SPEEDS, Paper
@@ -32,7 +33,7 @@ def _split_at_commas(values: Iterable[str]) -> list[str]:
 
 # Copies its fields shallowly, because DRF's deep copy takes longer than validating them. All
 # requests then share the child field of a list. No docstring, because the schema would show it.
-class _QuickSerializer(serializers.Serializer):
+class _QuickSerializer(Input):
     _built: ClassVar[dict[type, dict[str, serializers.Field]]] = {}
 
     def get_fields(self) -> dict[str, serializers.Field]:
@@ -48,13 +49,18 @@ class CodecField(serializers.CharField):
 class OptionsField(serializers.JSONField):
     """A codec's options. The use case validates them, and `api.schema` lists them."""
 
+    def to_internal_value(self, data: Any) -> Any:
+        if not isinstance(options := super().to_internal_value(data), dict):
+            raise serializers.ValidationError('Give a JSON object, such as {"name": true}.')
+        return options
+
 
 @extend_schema_field(OpenApiTypes.BINARY)
 class _File(serializers.FileField):
     pass
 
 
-class UploadSerializer(_QuickSerializer):
+class UploadSerializer(_QuickSerializer, StrictInput):
     files = serializers.ListField(
         child=_File(allow_empty_file=True),
         required=False,
@@ -86,31 +92,22 @@ class UploadSerializer(_QuickSerializer):
     )
     unit = serializers.CharField(required=False, help_text="For a file that states none.")
 
-    def validate_options(self, value: object) -> object:
-        if not isinstance(value, dict):
-            raise serializers.ValidationError('Give a JSON object, such as {"name": true}.')
-        return value
-
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
-        """Refuse a misspelt or repeated field, which could silently change how data is kept."""
+        """Refuse a repeated field, which could silently change how data is kept."""
         for name, values in self.initial_data.lists() if self.initial_data else ():
-            if name not in self.fields and name != "csrfmiddlewaretoken":
-                known = ", ".join(self.fields)
-                raise serializers.ValidationError({name: f"Unknown field; use {known}."})
             if name not in _LISTS and len(values) > 1:
                 raise serializers.ValidationError({name: "Give this field once."})
         if not attrs.get("files") and not attrs.get("uploads"):
             raise serializers.ValidationError({"files": "Send at least one file."})
         return attrs
 
+    def incoming_files(self) -> list[IncomingFile]:
+        files = self.values().get("files", ())
+        return [IncomingFile(file.name, Path(file.temporary_file_path())) for file in files]
+
     def upload(self) -> Upload:
-        self.is_valid(raise_exception=True)
-        files = [
-            IncomingFile(file.name, Path(file.temporary_file_path()))
-            for file in self.validated_data.get("files", ())
-        ]
-        asked = {name: value for name, value in self.validated_data.items() if name not in _LISTS}
-        return Upload(files=files, **asked)
+        asked = {name: value for name, value in self.values().items() if name not in _LISTS}
+        return Upload(files=self.incoming_files(), **asked)
 
 
 class SelectionSerializer(_QuickSerializer):
@@ -127,55 +124,44 @@ class SelectionSerializer(_QuickSerializer):
     )
 
     def selection(self) -> Selection:
-        self.is_valid(raise_exception=True)
-        asked = self.validated_data
+        asked = self.values()
         leads = _split_at_commas(asked.get("leads", ()))
         return Selection(
             asked.get("start"), asked.get("duration"), leads or None, asked.get("derived", False)
         )
 
 
-class KnownQuery(serializers.Serializer):
-    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
-        """Refuse a misspelt or empty `deidentify`, which would otherwise be read as "no"."""
-        for name, values in self.initial_data.lists():
-            if name not in self.fields:
-                known = ", ".join(self.fields)
-                raise serializers.ValidationError({name: f"Unknown parameter; use {known}."})
-            if name == "deidentify" and (len(values) > 1 or not values[0]):
-                raise serializers.ValidationError({name: "Give true or false, once."})
-        return attrs
-
-    def is_set(self, name: str) -> bool:
-        self.is_valid(raise_exception=True)
-        return self.validated_data[name]
-
-
-class DocumentQuerySerializer(KnownQuery):
+class DocumentQuerySerializer(StrictParameters):
     download = serializers.BooleanField(
         default=False, help_text="Give the uploaded file byte for byte, as an attachment."
     )
 
 
-class MedianBeatsQuerySerializer(KnownQuery):
+class MedianBeatsQuerySerializer(StrictParameters):
     derived = serializers.BooleanField(
         default=False, help_text="Add the limb leads that follow from I and II."
     )
 
 
-class SerialQuerySerializer(KnownQuery):
+class SerialQuerySerializer(StrictParameters):
     previous = serializers.UUIDField(
         required=False, help_text="An earlier recording of this chart. Default: the previous ECG."
     )
 
 
-class ExportQuerySerializer(KnownQuery):
+class ExportQuerySerializer(StrictParameters):
     deidentify = serializers.BooleanField(
         default=False, help_text="Leave out names, numbers, dates and free text."
     )
 
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        """Refuse an empty `deidentify`, which would otherwise be read as "no"."""
+        if len(given := self.initial_data.getlist("deidentify")) > 1 or "" in given:
+            raise serializers.ValidationError({"deidentify": "Give true or false, once."})
+        return attrs
+
     def deidentified(self) -> bool:
-        return self.is_set("deidentify")
+        return self.values()["deidentify"]
 
 
 _PAPER = {"speed", "gain", "layout"}
@@ -212,43 +198,11 @@ class SegmentQuerySerializer(SelectionSerializer, ExportQuerySerializer):
         return super().validate(attrs)
 
     def paper(self) -> Paper:
-        self.is_valid(raise_exception=True)
-        return Paper(**{name: v for name, v in self.validated_data.items() if name in _PAPER})
+        return Paper(**{name: v for name, v in self.values().items() if name in _PAPER})
 
     def selection(self) -> Selection:
         asked = super().selection()
         return replace(asked, derived=asked.derived or self.paper().needs_twelve_leads)
-
-
-class AdminBody(serializers.Serializer):
-    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
-        if unknown := set(self.initial_data) - {*self.fields, "csrfmiddlewaretoken"}:
-            known = ", ".join(self.fields)
-            raise serializers.ValidationError({min(unknown): f"Unknown field; use {known}."})
-        return attrs
-
-    def values(self) -> dict[str, Any]:
-        self.is_valid(raise_exception=True)
-        return self.validated_data
-
-
-class CorrectionSerializer(AdminBody):
-    number = serializers.CharField(required=False, max_length=Patient.MAX_NUMBER)
-    name = serializers.CharField(required=False, allow_blank=True, max_length=Patient.MAX_NAME)
-    birth_date = serializers.DateField(required=False, allow_null=True)
-    sex = serializers.ChoiceField(Sex.values, required=False, allow_blank=True)
-
-
-class DestinationSerializer(AdminBody):
-    patient = serializers.CharField(
-        max_length=Patient.MAX_NUMBER, help_text="A record number. A new one creates the patient."
-    )
-
-
-class MergeSerializer(AdminBody):
-    into = serializers.CharField(
-        max_length=Patient.MAX_NUMBER, help_text="The record number of the patient who remains."
-    )
 
 
 class CompareQuerySerializer(SelectionSerializer):

@@ -7,7 +7,7 @@ import orjson
 from rest_framework import serializers
 
 from ecgarchive.api.serializers.requests import CodecField, OptionsField, finite
-from ecgarchive.archive.db.text import storable
+from ecgarchive.api.serializers.strict import StrictInput
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Patient, Sex
 from ecgarchive.archive.streams.opening import MAX_CHANNELS, Opening
@@ -17,18 +17,7 @@ from ecgarchive.formats.units import normalise_unit
 from ecgarchive.recording import ChannelInfo
 
 
-# A misspelt field could silently change how samples are read or kept.
-class _Strict(serializers.Serializer):
-    def to_internal_value(self, data: Any) -> Any:
-        if isinstance(data, dict) and (unknown := data.keys() - self.fields.keys()):
-            known = ", ".join(self.fields)
-            raise serializers.ValidationError(
-                {storable(min(unknown)): f"Unknown field; use {known}."}
-            )
-        return super().to_internal_value(data)
-
-
-class StreamChannelSerializer(_Strict):
+class StreamChannelSerializer(StrictInput):
     """One signal: physical = (sample - baseline) / gain, in `unit`."""
 
     label = serializers.CharField(max_length=100)  # type: ignore[assignment]
@@ -39,13 +28,13 @@ class StreamChannelSerializer(_Strict):
     adc_bits = serializers.IntegerField(default=0, min_value=0, max_value=32)
 
 
-class StreamPatientSerializer(_Strict):
+class StreamPatientSerializer(StrictInput):
     name = serializers.CharField(required=False, max_length=Patient.MAX_NAME)
     birth_date = serializers.DateField(required=False)
     sex = serializers.ChoiceField(Sex.choices, required=False)
 
 
-class OpeningSerializer(_Strict):
+class OpeningSerializer(StrictInput):
     patient = serializers.CharField(
         max_length=Patient.MAX_NUMBER, help_text="The medical record number."
     )
@@ -70,14 +59,8 @@ class OpeningSerializer(_Strict):
         except ValueError:
             raise serializers.ValidationError("Give a time such as 2024-05-06T09:15:00Z.") from None
 
-    def validate_options(self, value: object) -> object:
-        if not isinstance(value, dict):
-            raise serializers.ValidationError('Give a JSON object, such as {"name": true}.')
-        return value
-
     def opening(self) -> Opening:
-        self.is_valid(raise_exception=True)
-        asked, metadata = self.validated_data, dict[str, Any]()
+        asked, metadata = self.values(), dict[str, Any]()
         if stated := asked.get("stated_patient"):
             metadata["patient"] = {key: str(value) for key, value in stated.items()}
         if location := asked.get("location"):

@@ -12,6 +12,7 @@ from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import AuditFilter
 from ecgarchive.api.renderers import downloads
 from ecgarchive.api.serializers.responses import AuditEventSerializer
+from ecgarchive.api.serializers.strict import Input
 from ecgarchive.api.strict_query import StrictQuery
 from ecgarchive.archive.audit import export
 from ecgarchive.archive.models import AuditEvent
@@ -36,7 +37,7 @@ class Audit(StrictQuery, ListAPIView):
         return events.order_by("-at", "-pk")
 
 
-class ExportQuerySerializer(serializers.Serializer):
+class ExportQuerySerializer(Input):
     format = serializers.ChoiceField([each.value for each in export.Format], default="jsonl")
     cursor = serializers.IntegerField(
         default=0,
@@ -62,9 +63,7 @@ class Export(StrictQuery):
     def get(self, request: Request) -> HttpResponseBase:
         """The events of your sites after a cursor, oldest first, with their hashes."""
         events = permissions.audit_events(caller(request))
-        query = ExportQuerySerializer(data=request.query_params)
-        query.is_valid(raise_exception=True)
-        asked = query.validated_data
+        asked = ExportQuerySerializer(data=request.query_params).values()
         format = export.Format(asked["format"])
         pieces = export.pieces(events, format, asked["cursor"], asked.get("limit"))
         name = f"audit-after-{asked['cursor']}.{format}"

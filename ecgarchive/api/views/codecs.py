@@ -1,7 +1,5 @@
 """List the codecs, and try them on a file."""
 
-from pathlib import Path
-
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
 from rest_framework.request import Request
@@ -19,7 +17,6 @@ from ecgarchive.api.serializers.responses import (
 )
 from ecgarchive.api.strict_query import StrictQuery
 from ecgarchive.archive.ingest import codec_trials
-from ecgarchive.archive.ingest.uploads import IncomingFile
 from ecgarchive.archive.users import permissions
 from ecgarchive.codecs import all_codecs
 
@@ -49,9 +46,7 @@ class Trial(APIView):
         permissions.require(caller(request), permissions.Right.UPLOAD)  # before the body is read
         body = TrialSerializer(data=request.data)
         selection, asked = body.selection(), body.validated_data
-        files = [
-            IncomingFile(each.name, Path(each.temporary_file_path())) for each in asked["files"]
-        ]
+        files = body.incoming_files()
         hints = {name: asked[name] for name in _HINTS if name in asked}
         return Response(
             codec_trials.compare(

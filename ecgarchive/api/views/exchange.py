@@ -29,9 +29,8 @@ class Changes(StrictQuery):
     def get(self, request: Request) -> Response:
         """What has happened to the recordings of your sites since a cursor, oldest first."""
         permissions.require(caller(request), permissions.Right.SEE_PATIENTS)
-        query = FeedQuerySerializer(data=request.query_params)
-        query.is_valid(raise_exception=True)
-        return Response(FeedSerializer(feed.read(caller(request), **query.validated_data)).data)
+        asked = FeedQuerySerializer(data=request.query_params).values()
+        return Response(FeedSerializer(feed.read(caller(request), **asked)).data)
 
 
 class Peers(StrictQuery, GenericAPIView):
@@ -78,9 +77,8 @@ class Outbox(StrictQuery, GenericAPIView):
     def get(self, request: Request) -> Response:
         """The messages that wait for peers, oldest first; or those sent, newest first."""
         permissions.require(caller(request), permissions.Right.CONNECT)
-        query = OutboxQuerySerializer(data=request.query_params)
-        query.is_valid(raise_exception=True)
-        page = self.paginate_queryset(outbox.listed(caller(request), query.validated_data["sent"]))
+        asked = OutboxQuerySerializer(data=request.query_params).values()
+        page = self.paginate_queryset(outbox.listed(caller(request), asked["sent"]))
         return self.get_paginated_response(OutgoingSerializer(page, many=True).data)
 
 

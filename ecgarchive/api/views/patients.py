@@ -5,7 +5,6 @@ from uuid import UUID
 
 from django.db.models import QuerySet
 from drf_spectacular.utils import extend_schema
-from rest_framework import serializers
 from rest_framework.generics import ListAPIView
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -14,10 +13,12 @@ from rest_framework.views import APIView
 from ecgarchive.api.auth import caller
 from ecgarchive.api.defaults import JSON_OR_FORM
 from ecgarchive.api.filters import PatientFilter
-from ecgarchive.api.serializers.requests import (
-    AdminBody,
+from ecgarchive.api.serializers.patients import (
     CorrectionSerializer,
     DestinationSerializer,
+    DistinctSerializer,
+    DuplicateSerializer,
+    MergedPatientSerializer,
     MergeSerializer,
 )
 from ecgarchive.api.serializers.responses import (
@@ -73,16 +74,6 @@ class PatientModels(StrictQuery, ListAPIView):
         return patient_models.of_patient(caller(self.request), self.kwargs["id"])
 
 
-class MergedPatientSerializer(PatientSerializer):
-    contradictions = serializers.ListField(
-        child=serializers.CharField(),
-        help_text="The details in which the two charts differed. If any, check the merge.",
-    )
-
-    class Meta(PatientSerializer.Meta):
-        fields = [*PatientSerializer.Meta.fields, "contradictions"]
-
-
 class Merge(APIView):
     parser_classes = JSON_OR_FORM
 
@@ -113,13 +104,6 @@ class Unmerge(APIView):
         return Response(PatientSerializer(merging.unmerge(caller(request), id)).data)
 
 
-class DuplicateSerializer(serializers.Serializer):
-    first = PatientSerializer()
-    second = PatientSerializer()
-    reason = serializers.ChoiceField([duplicates.SIMILAR_NUMBER, duplicates.SAME_DETAILS])
-    differing = serializers.ListField(child=serializers.CharField())
-
-
 class Duplicates(StrictQuery, ListAPIView):
     """Pairs of charts that are probably one person's."""
 
@@ -129,12 +113,6 @@ class Duplicates(StrictQuery, ListAPIView):
 
     def get_queryset(self) -> Any:
         return duplicates.likely(caller(self.request))
-
-
-class DistinctSerializer(AdminBody):
-    patient = serializers.CharField(
-        max_length=Patient.MAX_NUMBER, help_text="The record number of the other chart."
-    )
 
 
 class Distinct(APIView):

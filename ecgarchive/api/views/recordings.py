@@ -188,7 +188,7 @@ class Document(WithWarning):
     )
     def get(self, request: Request, id: UUID, number: int) -> HttpResponseBase:
         """One of a recording's `documents`, counted from 0. Any but a PDF is an attachment."""
-        is_download = DocumentQuerySerializer(data=request.query_params).is_set("download")
+        is_download = DocumentQuerySerializer(data=request.query_params).values()["download"]
         found = kept_files.document(caller(request), id, number, as_uploaded=is_download)
         return downloads.document(found, is_download)
 
@@ -197,7 +197,7 @@ class MedianBeats(WithWarning):
     @extend_schema(parameters=[MedianBeatsQuerySerializer], responses=MedianBeatsSerializer)
     def get(self, request: Request, id: UUID) -> HttpResponseBase:
         """The median beats that the file holds, which are exact under every codec."""
-        derived = MedianBeatsQuerySerializer(data=request.query_params).is_set("derived")
+        derived = MedianBeatsQuerySerializer(data=request.query_params).values()["derived"]
         return segments.median_beats(summaries.median_beats(caller(request), id, derived))
 
 

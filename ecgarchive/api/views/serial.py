@@ -17,7 +17,6 @@ class SerialComparison(APIView):
     @extend_schema(parameters=[SerialQuerySerializer], responses=SerialComparisonSerializer)
     def get(self, request: Request, id: UUID) -> Response:
         """Median beats of this ECG and the previous one, and the changes in their measurements."""
-        query = SerialQuerySerializer(data=request.query_params)
-        query.is_valid(raise_exception=True)
-        compared = serial.compare(caller(request), id, query.validated_data.get("previous"))
+        asked = SerialQuerySerializer(data=request.query_params).values()
+        compared = serial.compare(caller(request), id, asked.get("previous"))
         return Response(comparison_json(compared))

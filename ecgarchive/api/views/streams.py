@@ -34,8 +34,6 @@ class Streams(APIView):
     def post(self, request: Request) -> HttpResponseBase:
         """Open a stream. Its id is that of its first recording, whose status is `live`."""
         requests.require_sender(caller(request))
-        if request._request.content_type != _JSON:
-            return problem(415, f"Send {_JSON}.")
         form = OpeningSerializer(data=request.data)
         asked = form.opening()
         recording = requests.open_stream(caller(request), form.validated_data.get("site"), asked)

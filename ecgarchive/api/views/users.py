@@ -1,7 +1,6 @@
 """Manage users and tokens. A secret appears in one response, and cannot be fetched again."""
 
 from drf_spectacular.utils import extend_schema
-from rest_framework import serializers
 from rest_framework.generics import GenericAPIView
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -9,63 +8,15 @@ from rest_framework.views import APIView
 
 from ecgarchive.api.auth import caller
 from ecgarchive.api.defaults import JSON_OR_FORM
-from ecgarchive.api.serializers.requests import AdminBody
+from ecgarchive.api.serializers.users import (
+    MemberSerializer,
+    NewTokenSerializer,
+    NewUserSerializer,
+    SecretsSerializer,
+    UserChangeSerializer,
+)
 from ecgarchive.api.strict_query import StrictQuery
-from ecgarchive.archive.models import Role
-from ecgarchive.archive.users import accounts, management, permissions
-
-
-def _days() -> serializers.IntegerField:
-    return serializers.IntegerField(
-        required=False,
-        min_value=1,
-        max_value=accounts.MAX_TOKEN_DAYS,
-        help_text="Until the token expires. Default: it does not.",
-    )
-
-
-class NewTokenSerializer(AdminBody):
-    days = _days()
-
-
-class NewUserSerializer(AdminBody):
-    name = serializers.CharField()
-    role = serializers.ChoiceField(Role.values)
-    sites = serializers.ListField(
-        child=serializers.CharField(), default=list, help_text="Needed from admins of several."
-    )
-    token_days = _days()
-
-
-class UserChangeSerializer(AdminBody):
-    role = serializers.ChoiceField(Role.values, required=False)
-    sites = serializers.ListField(child=serializers.CharField(), required=False, allow_empty=False)
-
-
-class TokenSerializer(serializers.Serializer):
-    id = serializers.IntegerField()
-    created_at = serializers.DateTimeField()
-    expires_at = serializers.DateTimeField(allow_null=True)
-    issued_by = serializers.CharField(help_text="A user, `command line`, or empty if unknown.")
-
-
-class MemberSerializer(serializers.Serializer):
-    id = serializers.IntegerField(source="user.pk")
-    name = serializers.CharField(source="user.username")
-    role = serializers.CharField(source="user.role")
-    sites = serializers.ListField(child=serializers.CharField())
-    manageable = serializers.BooleanField()
-    has_password = serializers.BooleanField(source="user.has_usable_password")
-    single_sign_on = serializers.BooleanField(source="user.oidc_issuer")
-    tokens = TokenSerializer(many=True)
-
-
-class SecretsSerializer(serializers.Serializer):
-    """A new user's secrets, which are shown only once."""
-
-    id = serializers.IntegerField(help_text="The user's.")
-    password = serializers.CharField(required=False)
-    token = serializers.CharField(required=False)
+from ecgarchive.archive.users import management, permissions
 
 
 class Users(StrictQuery, GenericAPIView):
