@@ -17,7 +17,12 @@ from ecgarchive.archive.models.monitors import MonitorFeed
 from ecgarchive.archive.models.patient_models import ModelUse, PatientModel
 from ecgarchive.archive.models.patients import Patient, Sex
 from ecgarchive.archive.models.readings import Reading
-from ecgarchive.archive.models.record_system import BedEvent, ReceivedMessage, SentResult
+from ecgarchive.archive.models.record_system import (
+    BedEvent,
+    FormerNumber,
+    ReceivedMessage,
+    SentResult,
+)
 from ecgarchive.archive.models.recordings import Recording, Status, Supplement, UploadedFile
 from ecgarchive.archive.models.sites import Site
 from ecgarchive.archive.models.storage import Blob, Discard, MirrorRemoval, Orphan, StoreMark
@@ -35,6 +40,7 @@ __all__ = [
     "Discard",
     "Dismissal",
     "Erasure",
+    "FormerNumber",
     "ImportRun",
     "ImportedRecording",
     "Job",

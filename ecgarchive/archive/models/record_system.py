@@ -19,6 +19,20 @@ class ReceivedMessage(models.Model):
         return f"received message {self.pk}"
 
 
+class FormerNumber(models.Model):
+    """A record number that the record system took from a chart, for the messages that come late."""
+
+    patient = models.ForeignKey(Patient, models.CASCADE, related_name="+")
+    number = models.CharField(max_length=Patient.MAX_NUMBER)
+    until = models.DateTimeField()
+
+    class Meta:
+        indexes = [models.Index(fields=["number"], name="former_by_number")]
+
+    def __str__(self) -> str:
+        return f"former number {self.pk}"
+
+
 class BedEvent(models.Model):
     """A patient came to a bed, or left it. Stays follow from these; see `archive.patients.beds`.
 

@@ -13,7 +13,7 @@ from django.db.models import Q
 
 from ecgarchive.archive.errors import ConflictError, RequestError
 from ecgarchive.archive.exchange.changes import WITHDRAW
-from ecgarchive.archive.models import Outgoing, Patient, Recording, SentResult, Site
+from ecgarchive.archive.models import FormerNumber, Outgoing, Patient, Recording, SentResult, Site
 from ecgarchive.archive.patients import charts, corrections, identity, merging
 from ecgarchive.archive.patients.identity import Identity
 from ecgarchive.archive.patients.issuers import comparable
@@ -38,6 +38,28 @@ class Registration:
     @property
     def identity(self) -> Identity:
         return Identity(**{key: str(value) for key, value in self.details.items() if value})
+
+
+def under_present_number(patient: Registration) -> Registration:
+    """Lead a message that was overtaken by a new record number to the chart that it meant.
+
+    The old number may have been someone else's all along, so no detail may speak against that.
+    """
+
+    def fits(chart: Patient | None) -> bool:
+        return bool(chart and not identity.compare(patient.identity, Identity.of(chart)).differing)
+
+    given_up = FormerNumber.objects.filter(
+        number=patient.number, patient__site=patient.site, until__gte=patient.at
+    )
+    former = given_up.select_related("patient").order_by("until", "pk").first()
+    if (
+        former
+        and fits(former.patient)
+        and not fits(identity.find_chart(patient.site, patient.number))
+    ):
+        return replace(patient, number=former.patient.number)
+    return patient
 
 
 def update(patient: Registration) -> str:
@@ -182,6 +204,7 @@ def renumber(patient: Registration, old_number: str, old_issuer: str) -> str:
         return merge(patient, old_number, old_issuer)
     (chart,) = charts.lock_all(old)
     corrections.correct_chart(None, chart, {"number": patient.number})
+    FormerNumber.objects.create(patient=chart, number=old_number, until=patient.at)
     _follow_in_results(chart, old_number, patient)
     return update(patient)
 

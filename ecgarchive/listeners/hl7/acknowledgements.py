@@ -6,6 +6,7 @@ acknowledgement already says all that an application acknowledgement could.
 
 import re
 import secrets
+from collections.abc import Iterable
 
 from django.conf import settings
 
@@ -57,6 +58,11 @@ def answer(header: Segment, error: MessageError | None = None, note: str = "") -
         else:
             segments.append(writing.segment("ERR", {3: condition, 4: "E", 8: str(error)}))
     return writing.message(fields, segments)
+
+
+def join_notes(notes: Iterable[str]) -> str:
+    """Make one note of those on a message's parts, saying each thing once."""
+    return " ".join(filter(None, dict.fromkeys(notes)))
 
 
 def _echo(name: Field) -> list[str]:

@@ -10,6 +10,7 @@ from ecgarchive.archive.patients import beds, registration
 from ecgarchive.archive.patients.registration import Registration
 from ecgarchive.formats.stated import blank_if_placeholder, is_placeholder_name
 from ecgarchive.listeners.hl7 import values
+from ecgarchive.listeners.hl7.acknowledgements import join_notes
 from ecgarchive.listeners.hl7.errors import Code, MessageError
 from ecgarchive.listeners.hl7.message import Field, Message, Segment
 
@@ -47,7 +48,7 @@ def _move(peer: Peer, message: Message, kind: BedEvent.Kind, *times: tuple[Segme
         notes.append(registration.update(patient))
         beds.note(peer.site, patient.number, _visit_number(visit), kind, bed_in(visit[3]), at)
         occupancy.note_change(peer.site, patient.number, at)
-    return " ".join(filter(None, dict.fromkeys(notes)))
+    return join_notes(notes)
 
 
 def cancelling(kind: BedEvent.Kind) -> Callable[[Peer, Message], str]:
@@ -77,10 +78,10 @@ def _for_each_pair(
     if sum(len(list(group.all("MRG"))) for group in groups) != len(list(message.all("MRG"))):
         raise MessageError("An MRG segment comes before its PID.", Code.SEGMENT_SEQUENCE_ERROR)
     for group in groups:
-        patient = read_patient(peer.site, group.first("PID"), _recorded_at(peer, message))
+        patient = _as_stated(peer.site, group.first("PID"), _recorded_at(peer, message))
         for part in group.groups("MRG"):
             notes.append(apply(patient, *values.record_number(part.first("MRG"), 1, peer.site)))
-    return " ".join(filter(None, dict.fromkeys(notes)))
+    return join_notes(notes)
 
 
 def _patient_of(peer: Peer, message: Message) -> Registration:
@@ -92,6 +93,10 @@ def _recorded_at(peer: Peer, message: Message) -> datetime:
 
 
 def read_patient(site: Site, pid: Segment, at: datetime) -> Registration:
+    return registration.under_present_number(_as_stated(site, pid, at))
+
+
+def _as_stated(site: Site, pid: Segment, at: datetime) -> Registration:
     """An empty field, or one that says "unknown", states nothing. A null one clears its detail."""
     number, issuer = values.record_number(pid, 3, site)
     stated: dict[str, tuple[Field, Any, Any]] = {

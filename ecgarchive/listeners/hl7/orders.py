@@ -6,6 +6,7 @@ from ecgarchive.archive.models import Order, Peer, Site
 from ecgarchive.archive.patients import ordering
 from ecgarchive.archive.patients.ordering import Action
 from ecgarchive.listeners.hl7 import adt, values
+from ecgarchive.listeners.hl7.acknowledgements import join_notes
 from ecgarchive.listeners.hl7.errors import Code, MessageError
 from ecgarchive.listeners.hl7.message import Field, Message
 
@@ -41,7 +42,7 @@ def apply(peer: Peer, message: Message) -> str:
                 "The order has no placer, filler or accession number.", Code.REQUIRED_FIELD_MISSING
             )
         notes.append(ordering.apply(peer.site, action, patient, stated, at))
-    return " ".join(filter(None, dict.fromkeys(notes)))
+    return join_notes(notes)
 
 
 def _columns(site: Site, message: Message, group: Message) -> dict[str, Any]:

@@ -187,6 +187,27 @@ def test_a_new_number_keeps_the_chart(hospital):
     assert (Patient.objects.get().pk, owners()) == (before, ["B2"])
 
 
+def test_a_message_that_a_new_number_has_overtaken_reaches_the_same_chart():
+    send("ADT^A04", pid(), at=EARLIER)
+    send("ADT^A47", pid("B2"), "MRG|A1")
+    assert "later message" in send("ADT^A08", pid(), at=EARLIER)
+    send("ADT^A02", pid(), "PV1||I|ICU^1^A")
+    assert Patient.objects.get().bed_events.count() == 1
+    send("ADT^A04", pid(**OTTO), at=LATER)
+    send("ORM^O01", pid(), "ORC|NW|P1", at=EARLIER)
+    send("ORM^O01", pid(**OTTO), "ORC|NW|P2", at=EARLIER)
+    placed = [chart(number).orders.get().placer_number for number in ("B2", "A1")]
+    assert placed == ["P1", "P2"]
+
+
+@pytest.mark.parametrize(("name", "at"), [("Berg^Eva", EARLIER), ("Berg^Anna", LATER)])
+def test_the_old_number_is_free_for_a_twin_and_from_then_on(name, at):
+    send("ADT^A04", pid(), at=EARLIER)
+    send("ADT^A47", pid("B2"), "MRG|A1")
+    send("ADT^A04", pid(name=name), at=at)
+    assert (details()[0], details("B2")[0]) == (name, "Berg^Anna")
+
+
 def test_a_new_number_that_is_taken_merges_only_the_same_person(hospital):
     upload(hospital, "A1"), upload(hospital, "B2")
     send("ADT^A04", pid("C3", **OTTO))
