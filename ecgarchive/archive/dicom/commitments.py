@@ -80,11 +80,16 @@ def _wait_if_unproven(message: Outgoing, reasons: dict[Reference, int]) -> None:
 
 
 def _recordings(peer: Peer, uid: str) -> list[Recording]:
-    """A lossy upload of an instance does not count against an exact one of the same."""
+    """A lossy, failed or damaged upload of an instance does not count against a sound one."""
     same = with_uid_of(Recording(site_id=peer.site_id, sop_uid=uid)).exclude(instance_digest="")
     found = list(same.select_related("patient", "blob", "lossless_copy")) if uid else []
-    exact = {each.instance_digest for each in found if each.lossless}
-    return [each for each in found if each.lossless or each.instance_digest not in exact]
+    best = {each.instance_digest: _soundness(each) for each in sorted(found, key=_soundness)}
+    return [each for each in found if _soundness(each) == best[each.instance_digest]]
+
+
+def _soundness(recording: Recording) -> tuple[bool, bool]:
+    is_damaged = bool(recording.blob and recording.blob.fault)
+    return recording.lossless, not (is_damaged or recording.status == Status.FAILED)
 
 
 def _objection(class_uid: str, recordings: Sequence[Recording]) -> int:

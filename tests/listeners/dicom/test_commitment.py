@@ -2,6 +2,7 @@ from datetime import timedelta
 
 import pytest
 from django.utils import timezone
+from pydicom.uid import ImplicitVRLittleEndian
 from pynetdicom import sop_class
 
 from ecgarchive.archive.integrity import mirroring
@@ -121,3 +122,20 @@ def test_the_report_waits_while_a_resent_instance_repairs_its_recording(network,
     assert verdicts(reports) is None
     hospital.work()
     assert verdicts(reports) == {"2.25.1003": 0}
+
+
+def test_a_damaged_instance_that_is_sent_again_in_other_bytes_is_committed(
+    network, hospital, reports
+):
+    network.stored(ecg())
+    flip(hospital.blobs / Recording.objects.get().blob.key)
+    assert network.store(ecg(), syntaxes=[ImplicitVRLittleEndian]).Status == 0
+    ask(network, "2.25.1003")
+    assert verdicts(reports) is None
+    hospital.work()
+    assert verdicts(reports) == {"2.25.1003": 0}
+    sound = Recording.objects.get(blob__fault="")
+    assert AuditEvent.objects.get(action="commit_storage").recording_id == sound.pk
+    flip(hospital.blobs / sound.blob.key)
+    ask(network, "2.25.1003")
+    assert verdicts(reports) == {"2.25.1003": 0x0110}
