@@ -27,6 +27,7 @@ _STATUS_OF: dict[type, int] = {
     ForbiddenError: 403,
     NotFoundError: 404,
     ConflictError: 409,
+    EcgArchiveError: 422,
 }
 
 
@@ -49,7 +50,8 @@ def page(right: permissions.Right) -> Callable[[View], View]:
                 log.error("The blob store is unavailable.", exc_info=error)
                 return error_page(request, 503, "The blob store is unavailable; try again shortly.")
             except EcgArchiveError as error:
-                return error_page(request, _STATUS_OF.get(type(error), 422), str(error))
+                status = next(n for kind, n in _STATUS_OF.items() if isinstance(error, kind))
+                return error_page(request, status, str(error))
 
         return guarded
 

@@ -12,12 +12,12 @@ from ecgarchive.archive.errors import NotFoundError
 from ecgarchive.archive.ingest import instances
 from ecgarchive.archive.models import Recording, Status, User
 from ecgarchive.archive.patients import cautions
+from ecgarchive.archive.patients.listing import newest_first
 from ecgarchive.archive.retrieval import interpretations, reads, serial
 from ecgarchive.archive.users import permissions
 from ecgarchive.formats import FORMATS, document, interpretation
-from ecgarchive.web import live, record
+from ecgarchive.web import live, record, sessions
 from ecgarchive.web.pages import page
-from ecgarchive.web.patients import newest_first
 
 _OPENING = reads.Selection(length_s=10, derived=True)
 _MAX_OTHERS = 100
@@ -61,6 +61,8 @@ def show(request: HttpRequest, user: User, id: UUID) -> HttpResponse:
     if recording.status == Status.LIVE or "unattended" in request.GET:
         return live.show(request, recording)
     if recording.status != Status.STORED:
+        if "waiting" in request.GET:
+            sessions.leave_idle(request)
         return render(request, "web/not_stored.html", context)
     if not recording.channels:
         return render(request, "web/document.html", context | {"pane": _pane(user, recording, {})})

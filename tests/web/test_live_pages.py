@@ -1,6 +1,7 @@
 """What following a live recording does to the audit log and to the session."""
 
 from datetime import timedelta
+from unittest.mock import patch
 
 import pytest
 from django.contrib.sessions.models import Session
@@ -60,6 +61,17 @@ def test_polling_does_not_extend_the_session_but_turning_the_page_does(physician
     assert physician.get(f"/recordings/{bed.id}/?unattended=1").status_code == 200
     assert Session.objects.get().expire_date == soon
     ask(physician, bed, start=0)
+    assert Session.objects.get().expire_date > soon
+
+
+def test_a_page_that_waits_for_compression_does_not_extend_the_session(hospital, physician):
+    page = f"/{hospital.accepted()}"
+    assert "url=?waiting" in physician.get(page).text
+    Session.objects.update(expire_date=(soon := timezone.now() + timedelta(minutes=1)))
+    with patch("ecgarchive.web.sessions._RENEWALS_PER_IDLE_TIME", 10**9):
+        assert physician.get(f"{page}?waiting").status_code == 200
+        assert Session.objects.get().expire_date == soon
+        physician.get(page)
     assert Session.objects.get().expire_date > soon
 
 

@@ -8,20 +8,21 @@ export const get = (id, route, query = {}) => call(`${id}/${route}/?${new URLSea
 
 // Makes a change, and gives the answer's JSON if it has any.
 export async function send(id, method, route, body) {
-  const headers = { "Content-Type": "application/json", "X-CSRFToken": document.querySelector("[name=csrfmiddlewaretoken]").value };
+  // The cookie is read each time, because logging in again in another tab changes it.
+  const headers = { "Content-Type": "application/json", "X-CSRFToken": /(?:^|; )csrftoken=([^;]+)/.exec(document.cookie)?.[1] ?? "" };
   const response = await call(`${id}/${route}/`, { method, headers, body: JSON.stringify(body) });
   return response.status === 204 ? null : response.json();
 }
 
-// Rejects with the archive's own words for what went wrong.
+// Rejects with the archive's own words for what went wrong, and the answer's `status`.
 async function call(address, request) {
   const response = await fetch(`/api/v1/recordings/${address}`, request).catch(() => {
     throw new Error("The archive does not answer. Check the network and try again.");
   });
   if (response.ok) return response;
-  if (response.status === 401) throw new Error("Your session has ended. Reload the page to log in again.");
-  const problem = await response.json().catch(() => ({}));
-  throw new Error(problem.detail ?? `The archive answered with error ${response.status}.`);
+  const { status } = response, { detail } = await response.json().catch(() => ({}));
+  const words = status === 401 ? "Your session has ended. Reload the page to log in again." : detail;
+  throw Object.assign(new Error(words ?? `The archive answered with error ${status}.`), { status });
 }
 
 // The last few stretches of a recording, so that a prefetched page is there at once.

@@ -1,6 +1,6 @@
 // The panel in which a physician edits and confirms a reading, and its keys.
 
-import { get } from "./archive.js";
+import { get, send } from "./archive.js";
 import { element } from "./elements.js";
 import { describe, Figures } from "./figures.js";
 
@@ -61,20 +61,14 @@ function refresh() {
 }
 
 async function post(body) {
-  // The cookie is read each time, because logging in again in another tab changes it.
-  const token = /(?:^|; )csrftoken=([^;]+)/.exec(document.cookie)?.[1] ?? "";
-  const request = { method: "POST", headers: { "Content-Type": "application/json", "X-CSRFToken": token }, body: JSON.stringify(body) };
-  const response = await fetch(`/api/v1/recordings/${id}/readings/`, request).catch(() => {
-    throw new Error("The archive does not answer. Your text is still here; try again.");
-  });
-  const answer = await response.json().catch(() => ({}));
-  if (response.status === 201 && answer.versions) return answer;
-  if (response.status === 401) throw new Error("Your session has ended. Log in again in another tab, and then save here.");
-  if (response.status === 409) {
-    const history = await fetchHistory();
-    if (history.version !== seen.version) newer = history;
+  try {
+    return await send(id, "POST", "readings", body);
+  } catch (error) {
+    if (error.status === 401) throw new Error("Your session has ended. Log in again in another tab, and then save here.");
+    const history = error.status === 409 && (await fetchHistory());
+    if (history && history.version !== seen.version) newer = history;
+    throw error;
   }
-  throw new Error(answer.detail ?? `The archive answered with error ${response.status}.`);
 }
 
 async function save(confirm) {
