@@ -1,7 +1,7 @@
 """The status that each caller gets from each route, for a well-formed request.
 
-Ids are those of the north site: a stored recording and an unfinished upload of `uploader`, that
-recording's patient, and a spare user. The last three users are of the south site. HEAD is as GET.
+The requests are those of tests/walk.py, for things of the north site that `uploader` has sent. The
+last three users are of the south site. HEAD is as GET.
 """
 
 from tests.hospital import CAST
@@ -13,8 +13,8 @@ EXPECTED = {
     "GET /api/v1/recordings/": (200, 200, 200, 200, 200, 200, 200, 401),
     "POST /api/v1/recordings/": (202, 202, 403, 202, 202, 403, 202, 401),
     "GET /api/v1/recordings/{id}/": (200, 404, 200, 200, 404, 404, 404, 401),
-    "POST /api/v1/recordings/{id}/retry/": (409, 404, 403, 409, 404, 403, 404, 401),
-    "POST /api/v1/recordings/{id}/release/": (403, 403, 403, 409, 403, 403, 404, 401),
+    "POST /api/v1/recordings/{id}/retry/": (202, 404, 403, 202, 404, 403, 404, 401),
+    "POST /api/v1/recordings/{id}/release/": (403, 403, 403, 202, 403, 403, 404, 401),
     "POST /api/v1/recordings/{id}/move/": (403, 403, 403, 200, 403, 403, 404, 401),
     "GET /api/v1/recordings/{id}/segment/": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/summary/": (403, 403, 200, 403, 403, 404, 403, 401),
@@ -40,15 +40,15 @@ EXPECTED = {
     "PATCH /api/v1/recordings/{id}/strips/{strip_id}/": (403, 403, 200, 403, 403, 404, 403, 401),
     "DELETE /api/v1/recordings/{id}/strips/{strip_id}/": (403, 403, 204, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/original/": (403, 403, 200, 403, 403, 404, 403, 401),
-    "GET /api/v1/recordings/{id}/lossy-original/": (403, 403, 409, 403, 403, 404, 403, 401),
-    "GET /api/v1/recordings/{id}/documents/{number}/": (403, 403, 404, 403, 403, 404, 403, 401),
+    "GET /api/v1/recordings/{id}/lossy-original/": (403, 403, 200, 403, 403, 404, 403, 401),
+    "GET /api/v1/recordings/{id}/documents/{number}/": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/serial-comparison/": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/median-beats/": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/export/": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/compare/": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/recordings/{id}/quality/": (403, 403, 200, 200, 403, 404, 404, 401),
     "POST /api/v1/recordings/{id}/delete/": (403, 403, 403, 200, 403, 403, 404, 401),
-    "POST /api/v1/recordings/{id}/undelete/": (403, 403, 403, 409, 403, 403, 404, 401),
+    "POST /api/v1/recordings/{id}/undelete/": (403, 403, 403, 200, 403, 403, 404, 401),
     "POST,DELETE /api/v1/recordings/{id}/legal-hold/": (403, 403, 403, 200, 403, 403, 404, 401),
     "POST /api/v1/recordings/{id}/verify/": (403, 403, 403, 200, 403, 403, 404, 401),
     "GET /api/v1/recordings/{id}/readings/": (403, 403, 200, 403, 403, 404, 403, 401),
@@ -67,7 +67,7 @@ EXPECTED = {
     "PATCH /api/v1/patients/{id}/": (403, 403, 403, 200, 403, 403, 404, 401),
     "POST /api/v1/patients/{id}/merge/": (403, 403, 403, 200, 403, 403, 404, 401),
     "GET /api/v1/patients/{id}/merged/": (403, 403, 403, 200, 403, 403, 404, 401),
-    "POST /api/v1/patients/{id}/unmerge/": (403, 403, 403, 409, 403, 403, 404, 401),
+    "POST /api/v1/patients/{id}/unmerge/": (403, 403, 403, 200, 403, 403, 404, 401),
     "POST /api/v1/patients/{id}/distinct/": (403, 403, 403, 200, 403, 403, 404, 401),
     "POST /api/v1/recordings/{id}/confirm-patient/": (403, 403, 403, 200, 403, 403, 404, 401),
     "GET /api/v1/duplicates/": (403, 403, 403, 200, 403, 403, 200, 401),
@@ -113,10 +113,10 @@ EXPECTED = {
     "GET /api/v1/audit/": (403, 403, 403, 200, 403, 403, 200, 401),
     "GET /api/v1/schema/": (200, 200, 200, 200, 200, 200, 200, 401),
     "GET /api/v1/docs/": (200, 200, 200, 200, 200, 200, 200, 302),
-    # FHIR. The posted resource is empty, and the last route takes every other address.
+    # FHIR. The last route takes every other address.
     "GET /api/v1/fhir/metadata": (200, 200, 200, 200, 200, 200, 200, 200),
     "GET /api/v1/fhir/Observation": (403, 403, 200, 403, 403, 200, 403, 401),
-    "POST /api/v1/fhir/Observation": (400, 400, 403, 400, 400, 403, 400, 401),
+    "POST /api/v1/fhir/Observation": (201, 201, 403, 201, 201, 403, 201, 401),
     "POST /api/v1/fhir/Observation/_search": (403, 403, 200, 403, 403, 200, 403, 401),
     "GET /api/v1/fhir/Observation/{id}": (403, 403, 200, 403, 403, 404, 403, 401),
     "GET /api/v1/fhir/Patient": (403, 403, 200, 200, 403, 200, 200, 401),
@@ -156,7 +156,7 @@ EXPECTED = {
     "POST /admin/patients/{id}/": (403, 403, 403, 302, 403, 403, 404, 302),
     "GET /admin/patients/{id}/merge/": (403, 403, 403, 200, 403, 403, 404, 302),
     "POST /admin/patients/{id}/merge/": (403, 403, 403, 302, 403, 403, 404, 302),
-    "POST /admin/patients/{id}/unmerge/": (403, 403, 403, 409, 403, 403, 404, 302),
+    "POST /admin/patients/{id}/unmerge/": (403, 403, 403, 302, 403, 403, 404, 302),
     "GET,POST /admin/duplicates/": (403, 403, 403, 200, 403, 403, 200, 302),
     "GET,POST /admin/doubtful/": (403, 403, 403, 200, 403, 403, 200, 302),
     "POST /admin/recordings/{id}/confirm/": (403, 403, 403, 302, 403, 403, 404, 302),
@@ -165,8 +165,10 @@ EXPECTED = {
     "POST /admin/recordings/{id}/keep/": (403, 403, 403, 302, 403, 403, 404, 302),
     "POST /admin/approvals/": (403, 403, 403, 302, 403, 403, 404, 302),
     "GET,POST /admin/keeping/": (403, 403, 403, 200, 403, 403, 200, 302),
-    "GET,POST /admin/keeping/{id}/": (403, 403, 403, 200, 403, 403, 404, 302),
-    "GET,POST /admin/peers/": (403, 403, 403, 200, 403, 403, 200, 302),
+    "GET /admin/keeping/{id}/": (403, 403, 403, 200, 403, 403, 404, 302),
+    "POST /admin/keeping/{id}/": (403, 403, 403, 302, 403, 403, 404, 302),
+    "GET /admin/peers/": (403, 403, 403, 200, 403, 403, 200, 302),
+    "POST /admin/peers/": (403, 403, 403, 302, 403, 403, 200, 302),
     "GET /admin/peers/{id}/remove/": (403, 403, 403, 200, 403, 403, 404, 302),
     "POST /admin/peers/{id}/remove/": (403, 403, 403, 302, 403, 403, 404, 302),
     "GET,POST /admin/refusals/": (403, 403, 403, 200, 403, 403, 200, 302),
@@ -184,4 +186,11 @@ OTHER_METHODS = {
     "/api/v1/fhir/metadata": (405, 405, 405, 405, 405, 405, 405, 405),
     "/api/": (405, 405, 405, 405, 405, 405, 405, 401),
     "/": (405, 405, 405, 405, 405, 405, 405, 405),
+}
+
+# What other sites may fetch too, and that has no rows of a site.
+WITHOUT_ROWS = {
+    *("/api/v1/codecs/", "/api/v1/schema/", "/api/v1/docs/", "/api/v1/fhir/metadata"),
+    *("/api/v1/savings/", "/api/v1/savings/breakdown/", "/api/v1/queue/"),
+    *("/healthz", "/readyz", "/login/"),
 }

@@ -2,24 +2,18 @@
 
 import json
 import re
+from dataclasses import replace
 
-from django.core.files.uploadedfile import SimpleUploadedFile
-from django.db import transaction
 from django.test import Client
-from django.test.client import BOUNDARY, MULTIPART_CONTENT, encode_multipart
 from django.urls import URLResolver, get_resolver
 
-from ecgarchive.archive.exchange import outbox, peers
-from ecgarchive.archive.models import AuditEvent, Recording, Token
-from ecgarchive.archive.retention import approval_requests
+from ecgarchive.archive.models import Token
 from ecgarchive.archive.users import accounts
-from tests.archive.streams.sender import OPENING
-from tests.expected_access import CALLERS, EXPECTED, OTHER_METHODS
-from tests.hospital import refusal
+from tests.expected_access import CALLERS, WITHOUT_ROWS
+from tests.hospital import CAST, refusal
+from tests.walk import METHODS, MRN, NORTH, ROUTES, Walk, statuses
 
-METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
-NUMBER = "MRN-OF-THE-WALK"
-ROUTES = sorted({row.split()[1] for row in EXPECTED})
+INSIDERS = ("uploader", "physician", "admin")
 
 
 def configured(patterns, prefix="/"):
@@ -31,135 +25,34 @@ def configured(patterns, prefix="/"):
             yield re.sub(r"<\w+:(\w+)>", r"{\1}", route)
 
 
-def statuses(method, route):
-    written = {
-        each: row_statuses
-        for row, row_statuses in EXPECTED.items()
-        if row.split()[1] == route
-        for each in row.split()[0].split(",")
-    }
-    others = next(row for start, row in OTHER_METHODS.items() if route.startswith(start))
-    return written.get(method) or (method == "HEAD" and written.get("GET")) or others
+def shown_in(walk, request, response):
+    """Whether an answer shows a patient of the north site, and whether anything of that site."""
+    content = response.getvalue()
+    secrets = [MRN, *(id for id in walk.ids if id not in request.address)]
+    shows_patient = any(secret.encode() in content for secret in secrets)
+    return shows_patient, shows_patient or NORTH.encode() in content
 
 
-class Walk:
-    """The north site's things, and well-formed requests for them."""
-
-    def __init__(self, hospital):
-        self.hospital = hospital
-        hospital.stored(patient=NUMBER)
-        self.recording = Recording.objects.get()
-        hospital.stored(patient="other")
-        self.spare = accounts.add_user("spare", "uploader", ["north"]).user
-        self.request = approval_requests.ask_to_delete(None, self.recording, "")
-        self.peer = peers.add(None, peers.NewPeer(name="EHR", protocol="hl7", site="north"))
-        self.message = outbox.add(self.peer, "result", self.recording)
-        self.tus = {"Upload-Length": "9", "Upload-Metadata": "filename YQ==", "Upload-Offset": "0"}
-        self.upload = hospital.client("uploader").post("/api/v1/uploads/", headers=self.tus).json()
-        stretch = {"start_s": 0, "duration_s": 1}
-        self.decided = {
-            "dismissal_id": self.recording.dismissals.create(kind="noise", **stretch).pk,
-            "strip_id": self.recording.strips.create(leads=[0], **stretch).pk,
-        }
-        self.stream = hospital.post_json("streams/", OPENING | {"patient": "in bed"}).json()
-        self.sessions = {}
-        for who in filter(None, CALLERS):
-            browser = Client()
-            browser.force_login(hospital.logins[who].user)
-            browser.get("/")
-            self.sessions[who] = browser.session.session_key
-        self.client = Client()
-        self.last_event = AuditEvent.objects.latest("pk").pk
-
-    def address(self, route):
-        recording = self.recording
-        ids = {
-            "/patient": recording.patient_id,
-            "/uploads/": self.upload["id"],
-            "/streams/": self.stream["id"],
-            "/users/": self.spare.pk,
-            "/approvals/": self.request.pk,
-            "/peers/": self.peer.pk,
-            "/outbox/": self.message.pk,
-            "/keeping/": recording.site_id,
-        }
-        id = next((id for word, id in ids.items() if word in route.lower()), recording.pk)
-        token_id = self.spare.tokens.get().pk
-        address = route.format(
-            id=id, user_id=self.spare.pk, token_id=token_id, site="north", number=0, **self.decided
-        )
-        return address + "?codecs=lossless&duration=1" * route.endswith("{id}/compare/")
-
-    def body(self, method, route):
-        if method not in ("POST", "PATCH") or route.endswith("/_search"):
-            return b"", "text/plain"
-        if "/uploads/" in route:
-            return b"x", "application/offset+octet-stream"
-        files = [SimpleUploadedFile(*file) for file in self.hospital.files.items()]
-        form = {
-            "/api/v1/recordings/": {"files": files, "patient": "new"},
-            "/api/v1/compare/": {"files": files, "codecs": "lossless", "duration": 1},
-            "/admin/recordings/{id}/keep/": {"do": "hold"},
-            "/admin/approvals/": {"approve": self.request.pk},
-            "/admin/users/{id}/": {"do": "revoke"},
-            "/admin/recordings/{id}/": {"to": "other"},
-            "/admin/patients/{id}/merge/": {"to": "other"},
-            "/admin/patients/{id}/": {"number": "new"},
-        }.get(route, {})
-        if form or not route.startswith("/api/"):
-            return encode_multipart(BOUNDARY, form), MULTIPART_CONTENT
-        first_beat = self.hospital.signal.annotations[0]
-        document = {
-            "release": {"patient": "other"},
-            "move": {"patient": "other"},
-            "distinct": {"patient": "other"},
-            "readings": {"base_version": 0, "statements": [], "measurements": []},
-            "dismissals": {"source": "file", "kind": "Normal beat", "start_s": first_beat.onset_s},
-            "strips": {"start_s": 0},
-            "{strip_id}": {"caption": "new"},
-            "streams": OPENING,
-            "pieces": {"start_s": 0, "samples": [[1, 2], [3, 4]]},
-            "merge": {"into": "other"},
-            "users": {"name": "new", "role": "admin"},
-            "peers": {"name": "CART", "protocol": "dicom"},
-            "ageing-dry-run": {"ageing_after_days": 9},
-        }.get(route.split("/")[-2], {})
-        return json.dumps(document), "application/json"
-
-    def call(self, method, route, address, who):
-        """The answer and the events that it left. Whatever it changed is undone."""
-        headers, client = dict(self.tus), self.client
-        client.cookies.clear()
-        if who and route.startswith(("/api/", "/metrics")) and "docs" not in route:
-            headers["Authorization"] = f"Bearer {self.hospital.logins[who].token}"
-        elif who:
-            client.cookies["sessionid"] = self.sessions[who]
-        with transaction.atomic():
-            response = client.generic(method, address, *self.body(method, route), headers=headers)
-            events = list(AuditEvent.objects.filter(pk__gt=self.last_event).values("user", "site"))
-            transaction.set_rollback(True)
-        return response, events
-
-    def faults(self, address, who, response, events):
-        """What must hold of any answer, whatever its status."""
-        recording, status = self.recording, response.status_code
-        ids = (str(recording.pk), str(recording.patient_id))
-        secrets = [NUMBER, *(id for id in ids if id not in address)]
-        content = response.getvalue()
-        shows_patient = any(secret.encode() in content for secret in secrets)
-        if shows_patient and who not in ("uploader", "physician", "admin"):
-            yield "shows a patient who is not theirs"
-        is_named = any(id in address for id in ids)
-        if (shows_patient or (is_named and status != 302)) and not any(
-            event["site"] == recording.site_id for event in events
-        ):
-            yield "is not in the owner's audit log"
-        if who and 400 <= status < 500:
-            user = self.hospital.logins[who].user
-            if not any(event["user"] == user.pk for event in events):
-                yield "is a refusal that is not in the audit log"
-        if status == 401 and response.get("WWW-Authenticate") != "Bearer":
-            yield "names no way to log in"
+def faults(walk, request, who, response, events):
+    """What must hold of any answer, whatever its status."""
+    status, north = response.status_code, walk.recording.site_id
+    shows_patient, shows_anything = shown_in(walk, request, response)
+    if shows_anything and who not in INSIDERS:
+        yield "shows what is not theirs"
+    actions = {event["action"] for event in events if event["site"] == north}
+    is_named = any(id in request.address for id in walk.ids)
+    # An event for each piece of a stream would swamp the log.
+    is_piece = request.route.endswith("/pieces/") and status == 200
+    if (shows_patient or (is_named and status != 302)) and not (actions or is_piece):
+        yield "is not in the owner's audit log"
+    if who and CAST[who][1] != "north" and actions - {"refusal"}:
+        yield "has done something at another site"
+    if who and 400 <= status < 500:
+        user = walk.hospital.logins[who].user
+        if not any(event["user"] == user.pk for event in events):
+            yield "is a refusal that is not in the audit log"
+    if status == 401 and response.get("WWW-Authenticate") != "Bearer":
+        yield "names no way to log in"
 
 
 def test_no_route_is_unknown():
@@ -167,19 +60,61 @@ def test_no_route_is_unknown():
 
 
 def test_every_route_and_method_against_every_caller(hospital):
-    walk, wrong = Walk(hospital), []
+    walk, wrong, without_rows = Walk(hospital), [], set()
     for route in ROUTES:
-        address = walk.address(route)
         for method in METHODS:
-            answers = [walk.call(method, route, address, who) for who in CALLERS]
-            found = tuple(response.status_code for response, _ in answers)
+            request = walk.request(method, route)
+            answers = {who: walk.call(request, who) for who in CALLERS}
+            found = tuple(response.status_code for response, _ in answers.values())
             if found != statuses(method, route):
                 wrong.append(f"{method} {route}: {found}")
-            for who, answer in zip(CALLERS, answers, strict=True):
+            for who, answer in answers.items():
                 wrong += (
-                    f"{method} {route}, {who}: {it}" for it in walk.faults(address, who, *answer)
+                    f"{method} {route}, {who}: {it}" for it in faults(walk, request, who, *answer)
                 )
+            is_list = method == "GET" and 200 in found[4:]
+            if is_list and not any(shown_in(walk, request, answers[who][0])[1] for who in INSIDERS):
+                without_rows.add(route)
     assert not wrong, "\n".join(wrong)
+    assert without_rows == WITHOUT_ROWS, "An empty list cannot show that it keeps to its site."
+
+
+def test_a_request_for_ones_own_cannot_bring_in_what_is_of_another_site(hospital):
+    walk = Walk(hospital)
+    own = hospital.stored(who="outside_uploader").split("/")[1]
+    own_user = hospital.logins["outside_uploader"].user.pk
+
+    def answer(who, method, route, query="", **fields):
+        request = walk.request(method, route)
+        address = request.address.replace(str(walk.recording.pk), own)
+        address = address.replace(f"users/{walk.spare.pk}/", f"users/{own_user}/")
+        body = request.body
+        if fields:
+            body = (
+                body | fields if isinstance(body, dict) else json.dumps(json.loads(body) | fields)
+            )
+        request = replace(request, address=address, body=body)
+        response, events = walk.call(replace(request, address=address + query), who)
+        assert list(faults(walk, request, who, response, events)) == []
+        return response.status_code
+
+    reader, admin, recording = "outside_physician", "outside_admin", "/api/v1/recordings/{id}/"
+    northern = walk.earlier.pk
+    assert answer(reader, "GET", f"{recording}serial-comparison/") == 200
+    assert answer(reader, "GET", f"{recording}serial-comparison/", f"?previous={northern}") == 404
+    assert answer(reader, "GET", "/recordings/{id}/", f"?with={northern}") == 404
+    assert answer(reader, "DELETE", recording + "dismissals/{dismissal_id}/") == 404
+    for method in ("PATCH", "DELETE"):
+        assert answer(reader, method, recording + "strips/{strip_id}/") == 404
+    for route in ("/api/v1/worklist/", "/api/v1/recordings/", "/worklist/"):
+        assert answer(reader, "GET", route, "?site=north") == 200
+    assert answer(admin, "POST", "/api/v1/users/{user_id}/tokens/{token_id}/revoke/") == 404
+    assert answer(admin, "POST", "/api/v1/recordings/", uploads=walk.upload["id"]) == 404
+    for route in ("/api/v1/recordings/", "/api/v1/streams/", "/api/v1/peers/"):
+        assert answer(admin, "POST", route, site="north") == 404
+    assert answer(admin, "POST", "/api/v1/users/", sites=["north"]) == 400
+    assert answer(admin, "PATCH", "/api/v1/users/{user_id}/") == 400
+    assert not any(hospital.get("queue/", admin).json().values())
 
 
 def test_lists_hold_nothing_of_others(hospital):
