@@ -24,7 +24,7 @@ from ecgarchive.archive.jobs.heartbeat import renewing
 from ecgarchive.archive.models import Outgoing
 from ecgarchive.archive.storage import outages
 from ecgarchive.errors import EcgArchiveError
-from ecgarchive.service.logs import describe
+from ecgarchive.service.logs import describe, describe_unexpected
 
 log = logging.getLogger(__name__)
 
@@ -122,4 +122,4 @@ def _explain(message: Outgoing, error: Exception) -> str:
         return str(error)
     if isinstance(error, OSError):
         return f"The peer could not be reached at {message.peer.address} ({describe(error)})."
-    return f"The archive met an error ({describe(error)}); its log has more."
+    return describe_unexpected(error)

@@ -1,7 +1,8 @@
-"""Build the TLS contexts of the listeners, and of calls to peers, from the settings."""
+"""Build the TLS contexts of the listeners and of calls to peers, and greet a client."""
 
 import socket
 import ssl
+from itertools import chain
 from typing import Any
 
 from django.conf import settings
@@ -13,6 +14,25 @@ class _ServerContext(ssl.SSLContext):
     def wrap_socket(self, sock: socket.socket, *_: Any, **__: Any) -> ssl.SSLSocket:
         """Leave the handshake to the first read, so that a silent client blocks no other."""
         return super().wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
+
+
+class HandshakeError(OSError):
+    """A client that spoke has failed the handshake. The message is for the admins."""
+
+
+def shake_hands(connection: ssl.SSLSocket) -> frozenset[str] | None:
+    """Return the names in a client's certificate, or None if these need not fit its peer."""
+    try:
+        connection.do_handshake()
+    except ssl.SSLEOFError:  # A port monitor hangs up at once, which is not worth a refusal.
+        raise
+    except ssl.SSLError as error:
+        raise HandshakeError(f"The TLS handshake failed ({error.reason}).") from error
+    if not settings.TLS_MATCH_PEERS:
+        return None
+    shown: Any = connection.getpeercert()
+    stated = [*chain(*shown.get("subject", ())), *shown.get("subjectAltName", ())]
+    return frozenset(name for kind, name in stated if kind in ("commonName", "DNS", "IP Address"))
 
 
 def server_context(protocol: str) -> ssl.SSLContext | None:

@@ -54,6 +54,11 @@ def describe(error: BaseException) -> str:
     return kind
 
 
+def describe_unexpected(error: BaseException) -> str:
+    """Tell a peer or an admin of an error of the archive's own, which the caller has logged."""
+    return f"The archive met an error ({describe(error)}); its log has more."
+
+
 def _trace(error: BaseException) -> str:
     cause = f"{_trace(error.__cause__)}\nwhich led to\n" if error.__cause__ else ""
     return cause + "".join(traceback.format_tb(error.__traceback__)) + describe(error)

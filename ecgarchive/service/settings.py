@@ -22,6 +22,13 @@ def _count(name: str, default: int) -> int:
     return int(text)
 
 
+def _choice(name: str, default: str, *others: str) -> str:
+    text = os.environ.get(name) or default
+    if text not in (default, *others):
+        raise SetupError(f"{name} is {text!r}; give {' or '.join((default, *others))}.")
+    return text
+
+
 def _database() -> dict[str, Any]:
     url = os.environ.get("DATABASE_URL")
     if not url:
@@ -102,29 +109,6 @@ def _oidc() -> list[str]:
     return given
 
 
-def _oidc_only() -> bool:
-    text = os.environ.get("ECGARCHIVE_OIDC_ONLY") or "0"
-    if text not in ("0", "1"):
-        raise SetupError(f"ECGARCHIVE_OIDC_ONLY is {text!r}; give 1 or 0.")
-    if text == "1" and not OIDC_ISSUER:
-        raise SetupError("ECGARCHIVE_OIDC_ONLY needs single sign-on; set ECGARCHIVE_OIDC_ISSUER.")
-    return text == "1"
-
-
-def _hl7_acks() -> str:
-    text = os.environ.get("ECGARCHIVE_HL7_ACKS") or "asked"
-    if text not in ("asked", "original"):
-        raise SetupError(f"ECGARCHIVE_HL7_ACKS is {text!r}; give asked or original.")
-    return text
-
-
-def _hl7_processing_id() -> str:
-    text = os.environ.get("ECGARCHIVE_HL7_PROCESSING_ID") or "P"
-    if text not in ("P", "T", "D"):
-        raise SetupError(f"ECGARCHIVE_HL7_PROCESSING_ID is {text!r}; give P, T or D.")
-    return text
-
-
 def _public_url() -> str:
     hosts = [host for host in _HOSTS if not host.startswith((".", "*"))]
     is_proxied = os.environ.get("ECGARCHIVE_BEHIND_TLS_PROXY") == "1"
@@ -161,9 +145,8 @@ _PER_CORE = 2 if "bucket" in BLOB_STORE["OPTIONS"] else 1
 WORKER_PROCESSES = _count("ECGARCHIVE_WORKER_PROCESSES", _PER_CORE * min(4, os.cpu_count() or 1))
 LONG_WORKER_PROCESSES = _count("ECGARCHIVE_LONG_WORKER_PROCESSES", 1)
 METRICS_TOKEN = os.environ.get("ECGARCHIVE_METRICS_TOKEN", "")
-LOG_FORMAT = os.environ.get("ECGARCHIVE_LOG_FORMAT") or "text"
-if LOG_FORMAT not in ("text", "json"):
-    raise SetupError(f"ECGARCHIVE_LOG_FORMAT is {LOG_FORMAT!r}; give text or json.")
+LOG_FORMAT = _choice("ECGARCHIVE_LOG_FORMAT", "text", "json")
+
 JOB_LEASE_S = _count("ECGARCHIVE_JOB_LEASE_S", 30)
 JOB_MAX_ATTEMPTS = _count("ECGARCHIVE_JOB_MAX_ATTEMPTS", 5)
 VERIFY_EVERY_DAYS = _count("ECGARCHIVE_VERIFY_EVERY_DAYS", 30)
@@ -180,8 +163,11 @@ TLS_CERT = os.environ.get("ECGARCHIVE_TLS_CERT", "")
 TLS_KEY = os.environ.get("ECGARCHIVE_TLS_KEY", "")
 TLS_CA = os.environ.get("ECGARCHIVE_TLS_CA", "")
 TLS_LISTENERS = _tls_listeners()
-HL7_ORIGINAL_ACKS = _hl7_acks() == "original"
-HL7_PROCESSING_ID = _hl7_processing_id()
+TLS_MATCH_PEERS = _choice("ECGARCHIVE_TLS_MATCH_PEERS", "0", "1") == "1"
+if TLS_MATCH_PEERS and not (TLS_CERT and TLS_CA):
+    raise SetupError("ECGARCHIVE_TLS_MATCH_PEERS needs ECGARCHIVE_TLS_CERT and ECGARCHIVE_TLS_CA.")
+HL7_ORIGINAL_ACKS = _choice("ECGARCHIVE_HL7_ACKS", "asked", "original") == "original"
+HL7_PROCESSING_ID = _choice("ECGARCHIVE_HL7_PROCESSING_ID", "P", "T", "D")
 
 SECRET_KEY = HOME.secret_key()
 DEBUG = False
@@ -262,7 +248,9 @@ SESSION_COOKIE_AGE = _count("ECGARCHIVE_SESSION_IDLE_S", 30 * 60)
 SESSION_MAX_S = _count("ECGARCHIVE_SESSION_MAX_S", 12 * 3600)
 LOGIN_WINDOW_S = _count("ECGARCHIVE_LOGIN_WINDOW_S", 15 * 60)
 OIDC_ISSUER, OIDC_CLIENT_ID, OIDC_CLIENT_SECRET = _oidc()
-OIDC_ONLY = _oidc_only()
+OIDC_ONLY = _choice("ECGARCHIVE_OIDC_ONLY", "0", "1") == "1"
+if OIDC_ONLY and not OIDC_ISSUER:
+    raise SetupError("ECGARCHIVE_OIDC_ONLY needs single sign-on; set ECGARCHIVE_OIDC_ISSUER.")
 
 FILE_UPLOAD_HANDLERS = ["django.core.files.uploadhandler.TemporaryFileUploadHandler"]
 FILE_UPLOAD_TEMP_DIR = str(HOME.scratch)

@@ -194,7 +194,7 @@ def test_with_single_sign_on_only_no_admin_gets_a_persons_token(hospital, provid
 
 
 def test_single_sign_on_only_needs_a_provider(monkeypatch):
-    for value, cause in (("1", "ECGARCHIVE_OIDC_ISSUER"), ("yes", "give 1 or 0")):
+    for value, cause in (("1", "ECGARCHIVE_OIDC_ISSUER"), ("yes", "give 0 or 1")):
         monkeypatch.setenv("ECGARCHIVE_OIDC_ONLY", value)
         with pytest.raises(SetupError, match=cause):
             runpy.run_path(ROOT / "ecgarchive/service/settings.py")

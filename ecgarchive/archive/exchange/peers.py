@@ -25,6 +25,9 @@ log = logging.getLogger(__name__)
 MAX_REFUSALS = 1000
 """So many are kept for each site, and so many again of unknown peers."""
 
+RECOGNISED_FOR_S = 5
+"""A listener may go on for so long without looking a busy peer up again."""
+
 _MAX_REASON = 1000
 _CONTACT_PRECISION = timedelta(seconds=10)
 _AE_TITLE = re.compile(r"[ -\[\]-~]{1,16}")
@@ -156,8 +159,12 @@ def _as_ip(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     return getattr(address, "ipv4_mapped", None) or address
 
 
-def recognise(protocol: str, name: str, address: str) -> Peer:
+def recognise(
+    protocol: str, name: str, address: str, certified: frozenset[str] | None = None
+) -> Peer:
     """Return the peer that calls under `name` from the IP `address`, with its site loaded.
+
+    `certified` has the names in the caller's certificate, if one of them must be the peer's.
 
     This notes the contact. For any other caller it records the refusal, and raises
     UnknownPeerError, whose message may be sent back. It raises OSError if the peer's host name
@@ -169,10 +176,18 @@ def recognise(protocol: str, name: str, address: str) -> Peer:
         refuse(protocol, name, address, "No peer of this name is registered.")
     elif peer.host and not _is_at(peer.host, address):
         refuse(protocol, peer, address, f"The peer may connect only from {peer.host}.")
+    elif certified is not None and not any(_is_name_of(peer, each) for each in certified):
+        refuse(protocol, peer, address, "Its certificate names neither the peer nor its host.")
     else:
         note_contact(peer)
         return peer
     raise UnknownPeerError("The sender is not a registered peer of this archive.")
+
+
+def _is_name_of(peer: Peer, name: str) -> bool:
+    if address := _as_ip(name):
+        return address == _as_ip(peer.host)
+    return bool(name) and name.casefold() in (peer.name.casefold(), peer.host.casefold())
 
 
 def _is_at(host: str, address: str) -> bool:

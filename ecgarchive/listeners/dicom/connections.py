@@ -7,6 +7,8 @@ import struct
 import time
 from contextlib import suppress
 
+from ecgarchive.listeners import tls
+
 MAX_PDU_BYTES = 2**20
 """What peers are told. Some overstep it, so only a PDU several times as long is refused."""
 
@@ -24,6 +26,7 @@ class Connection(socket.socket):
     fault = ""
     used_at = 0.0  # by the monotonic clock
     has_spoken = False
+    certified: frozenset[str] | None = None  # see `tls.shake_hands`
     _header = b""
     _n_left = 0  # of the PDU that is being read
     _is_expelled = False
@@ -81,22 +84,23 @@ class SecureConnection(Connection, ssl.SSLSocket):
         if not super().await_input():
             return False
         try:
-            self.do_handshake()
-        except ssl.SSLError as error:
-            if not isinstance(error, ssl.SSLEOFError):  # A port monitor hangs up at once.
-                self.fault = f"The TLS handshake failed ({error.reason})."
+            self.certified = tls.shake_hands(self)
+        except tls.HandshakeError as error:
+            self.fault = str(error)
+            return False
+        except ssl.SSLEOFError:
             return False
         return super().await_input()
 
 
-def guard(accepted: socket.socket, tls: ssl.SSLContext | None, timeout_s: float) -> Connection:
+def guard(accepted: socket.socket, context: ssl.SSLContext | None, timeout_s: float) -> Connection:
     """Take over an accepted socket. This does not wait for the peer."""
     connection = Connection(fileno=accepted.detach())
     try:
         tune(connection, timeout_s)
-        if tls:
-            tls.sslsocket_class = SecureConnection
-            connection = tls.wrap_socket(connection)  # type: ignore[assignment]
+        if context:
+            context.sslsocket_class = SecureConnection
+            connection = context.wrap_socket(connection)  # type: ignore[assignment]
     except OSError:
         connection.close()
         raise

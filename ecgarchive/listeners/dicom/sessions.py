@@ -17,14 +17,12 @@ from ecgarchive.errors import EcgArchiveError
 from ecgarchive.formats.dicom.values import LO, line, make_item
 from ecgarchive.listeners.dicom.connections import Connection
 from ecgarchive.listeners.dicom.spooling import Spool
-from ecgarchive.service.logs import describe
+from ecgarchive.service.logs import describe, describe_unexpected
 
 log = logging.getLogger(__name__)
 
 SUCCESS, PENDING, CANCELLED = 0x0000, 0xFF00, 0xFE00
 OUT_OF_RESOURCES, NOT_OF_CLASS, CANNOT_PROCESS = 0xA700, 0xA900, 0xC000
-
-_RECOGNISED_FOR_S = 5
 
 
 class Session:
@@ -45,10 +43,12 @@ class Session:
 
     def recognise(self) -> Peer:
         """Look the peer up, and again now and then: it may be removed, or its site be changed."""
-        if self.peer and time.monotonic() - self._recognised_at < _RECOGNISED_FOR_S:
+        if self.peer and time.monotonic() - self._recognised_at < peers.RECOGNISED_FOR_S:
             return self.peer
         with peers.unit_of_work(None, self.address):
-            peer = peers.recognise(Protocol.DICOM, self.calling_title, self.address)
+            peer = peers.recognise(
+                Protocol.DICOM, self.calling_title, self.address, self.connection.certified
+            )
         self._recognised_at = time.monotonic()
         if self.peer:
             self.peer = peer
@@ -95,7 +95,7 @@ class Session:
             reason = str(error)
         else:
             log.error("A %s broke off.", subject, exc_info=error)
-            code, reason = busy, f"The archive met an error ({describe(error)}); its log has more."
+            code, reason = busy, describe_unexpected(error)
         if not isinstance(error, peers.UnknownPeerError):  # which has been recorded
             self.refuse(reason, subject)
         return status(code, reason)

@@ -30,7 +30,7 @@ from ecgarchive.listeners.folder.moving import Mover, Outcome
 from ecgarchive.listeners.folder.scanning import Sighting, State
 from ecgarchive.listeners.folder.taking import Watch
 from ecgarchive.service.home import SetupError
-from ecgarchive.service.logs import describe
+from ecgarchive.service.logs import describe, describe_unexpected
 
 log = logging.getLogger(__name__)
 
@@ -181,7 +181,7 @@ class Watcher:
             if may_be_incomplete and quiet_s < PATIENCE * settings.WATCH_SETTLE_S:
                 self._unreadable |= group
                 return None
-            reason = f"The archive met an error ({describe(error)}); its log has more."
+            reason = describe_unexpected(error)
             return self._refuse(taken, str(error) if is_expected else reason)
         self._latest.pop(main, None)
         taken.recording_id = self._latest[main] = recording.pk

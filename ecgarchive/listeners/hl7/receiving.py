@@ -16,7 +16,7 @@ from ecgarchive.listeners.hl7 import acknowledgements, adt, orders, values, wave
 from ecgarchive.listeners.hl7.errors import Code, MessageError, RejectedError, RetryError
 from ecgarchive.listeners.hl7.message import Message, Segment, parse, parse_header
 from ecgarchive.listeners.hl7.mllp import Frame
-from ecgarchive.service.logs import describe
+from ecgarchive.service.logs import describe, describe_unexpected
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +47,12 @@ HANDLERS: dict[str, Handler] = {
 _UNUSED_TYPES = frozenset({"ADT", "ACK", "BAR", "DFT", "MFN", "NMD", "SIU"})
 _MODES = {"P": "production", "T": "training", "D": "debugging"}
 
-_RECOGNISED_FOR_S = 5
-
 
 class Conversation:
     """The messages of one connection. `is_from_peer` is set once a registered peer has spoken."""
 
-    def __init__(self, address: str) -> None:
-        self.address = address
+    def __init__(self, address: str, certified: frozenset[str] | None = None) -> None:
+        self.address, self._certified = address, certified
         self.is_from_peer = False
         self._recognised: tuple[Peer, float] | None = None
 
@@ -100,10 +98,11 @@ class Conversation:
         name, now_s = header[3].text(), time.monotonic()
         if self._recognised and header[9].text() == "ORU":
             peer, at_s = self._recognised
-            if peer.name == name and now_s - at_s < _RECOGNISED_FOR_S:
+            if peer.name == name and now_s - at_s < peers.RECOGNISED_FOR_S:
                 return peer
-        self._recognised = peers.recognise(Protocol.HL7, name, self.address), now_s
-        return self._recognised[0]
+        peer = peers.recognise(Protocol.HL7, name, self.address, self._certified)
+        self._recognised = peer, now_s
+        return peer
 
 
 def _subject(header: Segment) -> str:
@@ -134,7 +133,7 @@ def _apply(peer: Peer, message: Message) -> str:
             raise MessageError(str(error), code) from error
         # Sending it again would fail again, and hold up every message behind it.
         log.exception("A message from the %s could not be applied.", peer)
-        reason = f"The archive met an error ({describe(error)}); its log has more."
+        reason = describe_unexpected(error)
         raise MessageError(reason, Code.APPLICATION_INTERNAL_ERROR) from error
 
 

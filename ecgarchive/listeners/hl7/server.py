@@ -77,27 +77,20 @@ class Server:
 
     def _serve(self, connection: socket.socket, address: str) -> None:
         try:
-            with suppress(OSError):  # The sender has gone, and repeats what was not answered.
-                if self._shake_hands(connection, address):
-                    self._converse(connection, Conversation(address))
-                    _linger(connection)
+            certified = None
+            if isinstance(connection, ssl.SSLSocket):
+                connection.settimeout(settings.CLIENT_TIMEOUT_S)
+                certified = tls.shake_hands(connection)
+            self._converse(connection, Conversation(address, certified))
+            _linger(connection)
+        except tls.HandshakeError as error:
+            self._workers.submit(_refuse, address, str(error)).result()
+        except OSError:  # The sender has gone, and repeats what was not answered.
+            pass
         finally:
             with self._lock:
                 self._open.pop(connection, None)
             connection.close()
-
-    def _shake_hands(self, connection: socket.socket, address: str) -> bool:
-        if not isinstance(connection, ssl.SSLSocket):
-            return True
-        connection.settimeout(settings.CLIENT_TIMEOUT_S)
-        try:
-            connection.do_handshake()
-        except ssl.SSLError as error:
-            if not isinstance(error, ssl.SSLEOFError):  # A port check is not worth a line.
-                reason = f"The TLS handshake failed ({error.reason})."
-                self._workers.submit(_refuse, address, reason).result()
-            return False
-        return True
 
     def _converse(self, connection: socket.socket, conversation: Conversation) -> None:
         for frame in mllp.frames(connection, MAX_MESSAGE_BYTES, settings.CLIENT_TIMEOUT_S):

@@ -101,9 +101,9 @@ def _patient(message: Message, site: Site) -> Identity:
 
 
 def read(message: Message, site: Site) -> list[Wave]:
-    n_waves = sum(map(_has_samples, message.all("OBX")))
-    if n_waves > _MAX_WAVES:
+    if sum(obx[2].text() == "NA" for obx in message.all("OBX")) > _MAX_WAVES:
         raise MessageError(f"The message has more than {_MAX_WAVES} waveforms.")
+    n_waves = sum(map(_has_samples, message.all("OBX")))
     waves = [
         Wave(*_channel(each), _start(each.obx, group.header, message, site))
         for group in (message.groups("OBR") if n_waves else ())

@@ -12,7 +12,7 @@ from pynetdicom import sop_class
 from pynetdicom.dsutils import encode
 
 from ecgarchive.archive.models import Peer, Recording, Refusal
-from ecgarchive.listeners.dicom import server, sessions, spooling
+from ecgarchive.listeners.dicom import server, spooling
 from tests.deployment import eventually
 from tests.formats.dicom_files import ecg, item, ordered_ecg, require_tool
 from tests.listeners.dicom.network import register
@@ -99,7 +99,7 @@ def test_only_a_registered_peer_that_calls_the_archive_is_accepted(network, monk
 
 
 def test_a_peer_that_is_removed_can_store_no_more(network, monkeypatch):
-    monkeypatch.setattr(sessions, "_RECOGNISED_FOR_S", 0)
+    monkeypatch.setattr("ecgarchive.archive.exchange.peers.RECOGNISED_FOR_S", 0)
     with network.associate(ECG) as association:
         Peer.objects.all().delete()
         assert association.send_c_store(ecg()).Status == 0xC000

@@ -148,8 +148,14 @@ def test_tls_in_both_directions(listening, hospital, settings, tmp_path):
         with as_client.wrap_socket(connect(), server_hostname="127.0.0.1") as secure:
             secure.sendall(framed("A1"))
             assert answer_from(secure)[0] == "AA"
-    assert numbers() == ["A1"]
-    assert "TLS handshake" in Refusal.objects.get().reason
+        assert "TLS handshake" in Refusal.objects.get().reason
+        settings.TLS_MATCH_PEERS = True
+        register("Test")
+        with as_client.wrap_socket(connect(), server_hostname="127.0.0.1") as secure:
+            for sender, code in (("Test", "AA"), ("EHR", "AR")):
+                secure.sendall(framed(f"{sender}-1", sender=sender))
+                assert answer_from(secure)[0] == code
+    assert numbers() == ["A1", "Test-1"]
     with closing(Receiver(as_server)) as receiver:
         register("RESULTS", address=receiver.address, uses_tls=True)
         hospital.stored(ecg_files(), patient="A1")

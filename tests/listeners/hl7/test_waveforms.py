@@ -182,7 +182,7 @@ def test_a_removed_gateway_is_refused_on_its_open_connection(ehr, monkeypatch):
     assert b"MSA|AA" in answer(0)
     assert b"MSA|AR" in answer(1, sender="OTHER")
     ehr.delete()
-    monkeypatch.setattr(receiving, "_RECOGNISED_FOR_S", 0)
+    monkeypatch.setattr("ecgarchive.archive.exchange.peers.RECOGNISED_FOR_S", 0)
     assert b"MSA|AR" in answer(2)
 
 
