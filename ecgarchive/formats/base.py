@@ -74,7 +74,7 @@ class Opened:
 
     @property
     def median_beats(self) -> Recording | None:
-        """Those of `source`. A reader sets them there, or wraps it in `views.WithMedianBeats`."""
+        """Those of `source`, where a reader sets them."""
         return median_beats_of(self.source)
 
     def select(self, leads: Sequence[str | int] | None) -> Self:

@@ -19,7 +19,6 @@ UNITS_IN_YEAR = {
     "days": _DAYS_IN_YEAR,
     "hours": 24 * _DAYS_IN_YEAR,
 }
-_UNCONFIRMED = re.compile(r"\W*(unconfirmed|not confirmed)\b", re.IGNORECASE)
 # The name ends where a date, a number in brackets or "on" and a date begin.
 _CONFIRMED_BY = re.compile(r"\W*confirmed by\b[: ]*(.{0,200}?)(?: on |[ (]*\d|$)", re.IGNORECASE)
 
@@ -39,7 +38,7 @@ def find_signature(lines: Iterable[str]) -> tuple[str, str, str]:
     """
     signature = (MACHINE, UNKNOWN, "")
     for line in lines:
-        if _UNCONFIRMED.match(line):
+        if interpretation.says_unconfirmed(line):
             return MACHINE, UNCONFIRMED, ""
         if signed := _CONFIRMED_BY.match(line):
             signature = (PERSON, CONFIRMED, signed[1].strip(" ,:-"))

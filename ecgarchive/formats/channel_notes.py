@@ -42,10 +42,6 @@ def parse_status(text: str) -> tuple[str, ...]:
     )
 
 
-def origin_of_derived(channel: ChannelInfo) -> str:
-    return "I and II" if channel.label in ("III", "aVR", "aVL", "aVF") else "other leads"
-
-
 def undo_decimal_rounding(number: float) -> float:
     """Undo the rounding of a reciprocal written in decimal: 1 / 0.00277777777778 is 360."""
     short = float(f"{number:.7g}")

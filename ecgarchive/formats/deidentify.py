@@ -6,7 +6,7 @@ label or unit, so text survives only if it comes from a fixed vocabulary.
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +14,12 @@ from ecgarchive.formats import interpretation
 from ecgarchive.formats.leads import LEAD_BY_CODE
 from ecgarchive.formats.stated import without_blanks
 from ecgarchive.formats.units import is_other_quantity
-from ecgarchive.formats.views import View
+from ecgarchive.formats.views import Redescribed
 from ecgarchive.recording import (
     MICROVOLTS_PER_UNIT,
     Annotation,
-    Channel,
     ChannelInfo,
     Recording,
-    Span,
 )
 from ecgarchive.source import Source, load
 
@@ -44,7 +42,7 @@ _ANNOTATORS = ("atr", "qrs", "ari", "ecg", "ann", "pwave", "alarm")
 _UNSTATED_LOSS = "method not stated"
 
 
-class _Deidentified(View):
+class _Deidentified(Redescribed):
     def __init__(self, source: Source, harmless_text: re.Pattern[str] = _RHYTHM) -> None:
         super().__init__(source)
         self._harmless_text = harmless_text
@@ -61,12 +59,6 @@ class _Deidentified(View):
     def median_beats(self) -> Recording | None:
         beats = super().median_beats
         return beats and load(_Deidentified(beats, _FIDUCIAL))
-
-    def read(self, spans: Sequence[Span]) -> list[Channel]:
-        return [
-            self.channels[span.channel].with_samples(channel.samples, channel.gaps)
-            for span, channel in zip(spans, super().read(spans), strict=True)
-        ]
 
     def read_annotations(
         self, start_s: float = -math.inf, stop_s: float = math.inf

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -14,24 +14,17 @@ from typing import Any
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import interpretation
 from ecgarchive.formats.base import Format, Inputs, Opened, make_magic_finder, read_at
+from ecgarchive.formats.dicom import context
+from ecgarchive.formats.dicom.files import open_data_set
 from ecgarchive.formats.kinds import EMPTY, PDF_START
 from ecgarchive.formats.limits import check_size
-from ecgarchive.formats.stated import blank_if_placeholder, without_blanks
+from ecgarchive.formats.stated import without_blanks
 from ecgarchive.recording import Annotation, Channel, ChannelInfo, Span
 
 NAME = "document"
 
 _ENCAPSULATED_PDF = re.compile(rb"\x02\0\x02\0UI..1\.2\.840\.10008\.5\.1\.4\.1\.1\.104\.1\0", re.S)
 _FILE_META_BYTES = 512
-_LARGEST_VALUE_BYTES = 2**16
-_IDENTIFIERS = {
-    "issuer": "IssuerOfPatientID",
-    "accession": "AccessionNumber",
-    "visit": "AdmissionID",
-    "study_uid": "StudyInstanceUID",
-    "series_uid": "SeriesInstanceUID",
-    "sop_uid": "SOPInstanceUID",
-}
 _find_dicom = make_magic_finder(b"DICM", offset=128)
 
 
@@ -67,7 +60,7 @@ def open_document(path: Path, inputs: Inputs) -> Opened:
         raise FormatError(EMPTY.refusal(path))
     notes: list[str] = []
     described = next(iter(find_encapsulated_pdfs(inputs)), None)
-    source = _describe(described, notes) if described else _Document(None, {"format": NAME})
+    source = _describe(described, inputs, notes) if described else _Document(None, {"format": NAME})
     check_same_patient(source.metadata, inputs)
     return Opened(source, NAME, inputs.paths, tuple(notes))
 
@@ -75,7 +68,7 @@ def open_document(path: Path, inputs: Inputs) -> Opened:
 def check_same_patient(metadata: Mapping[str, Any], inputs: Inputs) -> None:
     """Refuse an Encapsulated PDF that would follow the other files into a stranger's chart."""
     for path in find_encapsulated_pdfs(inputs):
-        own, other = _identity(_describe(path, []).metadata), _identity(metadata)
+        own, other = _identity(_describe(path, inputs, []).metadata), _identity(metadata)
         if any(own[key] != other[key] for key in own.keys() & other.keys()) or (own and not other):
             raise FormatError(
                 f"{path.name} is a report that does not name the same patient as the other "
@@ -91,66 +84,20 @@ def _identity(metadata: Mapping[str, Any]) -> dict[str, str]:
     return without_blanks(stated)
 
 
-def _describe(path: Path, notes: list[str]) -> _Document:
-    import pydicom
-
-    # pydicom fails on a damaged value with almost any exception, and its messages quote values.
-    with warnings.catch_warnings(action="ignore"), pydicom.config.disable_value_validation():
-        try:
-            dataset = pydicom.dcmread(path, defer_size=_LARGEST_VALUE_BYTES)
-            _check_whole(dataset, path)
-            return _Document(_time(dataset, notes), _metadata(dataset))
-        except (OSError, MemoryError):
-            raise
-        except Exception as error:
-            raise FormatError(
-                f"{path.name} is damaged or cut short as a DICOM Encapsulated PDF "
-                f"({type(error).__name__}); export it again."
-            ) from None
-
-
-def _check_whole(dataset: Any, path: Path) -> None:
-    content = dataset.get_item("EncapsulatedDocument", keep_deferred=True)
-    is_inflated = dataset.file_meta.TransferSyntaxUID.is_deflated
-    if not is_inflated and content.value_tell + content.length > path.stat().st_size:
-        raise EOFError
-
-
-def _text(dataset: Any, keyword: str) -> str:
-    return str(dataset.get(keyword) or "").strip()
-
-
-def _metadata(dataset: Any) -> dict[str, Any]:
-    name = next(filter(None, _text(dataset, "PatientName").split("=")), "")
-    born, sex = _text(dataset, "PatientBirthDate"), _text(dataset, "PatientSex")
-    identifiers = {key: blank_if_placeholder(_text(dataset, k)) for key, k in _IDENTIFIERS.items()}
-    device = (_text(dataset, keyword) for keyword in ("Manufacturer", "ManufacturerModelName"))
-    stated = {
-        "format": NAME,
-        "patient": interpretation.patient(_text(dataset, "PatientID"), name.split("^"), born, sex),
-        "identifiers": without_blanks(identifiers),
-        "device": " ".join(filter(None, map(blank_if_placeholder, device))),
-        NAME: without_blanks({"title": _text(dataset, "DocumentTitle")}),
-    }
-    return without_blanks(stated)
-
-
-def _time(dataset: Any, notes: list[str]) -> datetime | None:
-    """When the ECG was taken, or failing that when its report or its study was begun."""
-    from pydicom.valuerep import DT
-
-    stated = [_text(dataset, "AcquisitionDateTime")]
-    stated += [
-        _text(dataset, f"{e}Date") + _text(dataset, f"{e}Time") for e in ("Content", "Study")
-    ]
-    for text in stated:
-        if re.match(r"\d{12}", text):
-            zone = "" if re.search(r"[+-]", text) else _text(dataset, "TimezoneOffsetFromUTC")
-            with suppress(ValueError):
-                return datetime.fromisoformat(DT(text + zone).isoformat())
-    if any(stated):
-        notes.append(interpretation.UNKNOWN_TIME)
-    return None
+def _describe(path: Path, inputs: Inputs, notes: list[str]) -> _Document:
+    with ExitStack() as kept, open_data_set(path, kept, inputs.strict) as data_set:
+        root = data_set.root
+        if "EncapsulatedDocument" not in root:
+            raise FormatError(f"{path.name} is cut short, or holds no PDF; export it again.")
+        stated = interpretation.metadata(
+            NAME,
+            patient=context.read_patient(root),
+            device=context.read_device(root),
+            identifiers=context.read_identifiers(root),
+        )
+        title = root.text("DocumentTitle")
+        own = {NAME: {"title": title}} if title else {}
+        return _Document(context.start_time(root, notes), stated | own)
 
 
 def pdf_in(content: bytes) -> bytes | None:
@@ -159,7 +106,8 @@ def pdf_in(content: bytes) -> bytes | None:
         return content if re.match(PDF_START, content) else None
     import pydicom
 
-    with warnings.catch_warnings(action="ignore"), suppress(Exception):  # as in `_describe`
+    # pydicom fails on a damaged value with almost any exception, and its warnings quote values.
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):
         dataset = pydicom.dcmread(io.BytesIO(content))
         wrapped: bytes = dataset.EncapsulatedDocument[: dataset.get("EncapsulatedDocumentLength")]
         return wrapped if re.match(PDF_START, wrapped) else None

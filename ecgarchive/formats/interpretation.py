@@ -14,6 +14,7 @@ The rest of a record is not metadata, so that it follows its leads and its stret
 """
 
 import math
+import re
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -58,6 +59,7 @@ MEASUREMENT_TITLES = {
 }
 
 _STATUSES = (CONFIRMED, UNCONFIRMED, UNKNOWN)
+_SAYS_UNCONFIRMED = re.compile(r"\W*(unconfirmed|not confirmed)\b", re.IGNORECASE)
 _OLDEST_AGE_YEARS = 150
 _SEXES = {"m": "M", "male": "M", "f": "F", "female": "F", "o": "O", "other": "O"}
 _FACTORS = {("s", "ms"): 1000, ("bpm", "/min"): 1, ("{H.B.}/min", "/min"): 1, ("1/min", "/min"): 1}
@@ -176,7 +178,7 @@ def time_of(reading: Mapping[str, Any]) -> datetime | None:
 
 def says_unconfirmed(statement: str) -> bool:
     """Whether this is a cart's line about its own reading, such as "Unconfirmed report"."""
-    return statement.lstrip("*<([ -").casefold().startswith(UNCONFIRMED)
+    return bool(_SAYS_UNCONFIRMED.match(statement))
 
 
 def is_attributed(reading: Mapping[str, Any]) -> bool:
@@ -332,19 +334,6 @@ def patient_in(stated: Mapping[str, Any]) -> tuple[str, str, str, str]:
 def full_name_in(stated: Mapping[str, Any]) -> str:
     """The patient's name in all its spellings, joined by = as in DICOM."""
     return str((stated.get("patient") or {}).get("name") or "")
-
-
-def statements_in(stated: Mapping[str, Any]) -> list[str]:
-    return [str(line) for line in stated.get("statements") or ()]
-
-
-def measurements_in(stated: Mapping[str, Any]) -> list[tuple[str, float, str]]:
-    """For a writer: the name, value and unit of each measurement that has a number."""
-    return [
-        (str(each.get("name")), each["value"], str(each.get("unit") or ""))
-        for each in stated.get("measurements") or ()
-        if isinstance(each.get("value"), int | float) and math.isfinite(each["value"])
-    ]
 
 
 def readings_in(stated: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -40,6 +40,11 @@ ZIP_EXPANSION_FREE_BYTES = 2**28
 """A zip may hold this much whatever its own size, as a flat line deflates a thousandfold."""
 
 
+def most_unpacked_bytes(n_packed_bytes: int) -> int:
+    """What a zip or a deflated DICOM file may expand to."""
+    return min(max(ZIP_EXPANSION_FREE_BYTES, MAX_ZIP_EXPANSION * n_packed_bytes), MAX_FILE_BYTES)
+
+
 def check_size(name: str, n_bytes: int, limit: int = MAX_FILE_BYTES) -> None:
     if n_bytes > limit:
         raise FormatError(

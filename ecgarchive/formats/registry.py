@@ -4,13 +4,11 @@ A new format is one module and one line in FORMATS.
 """
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import (
@@ -34,7 +32,7 @@ from ecgarchive.formats.base import Format, Inputs, Member, Opened
 from ecgarchive.formats.interpretation import check_shared_keys
 from ecgarchive.formats.kinds import KEEP_AS_DOCUMENT, kind_of
 from ecgarchive.formats.limits import check_lengths, check_size
-from ecgarchive.formats.staging import staged
+from ecgarchive.formats.staging import staged, unpacking_folder
 from ecgarchive.formats.units import amplitude_warnings, checked_hint
 from ecgarchive.formats.zipped.members import find_zips, unpack
 from ecgarchive.source import Progress, Source
@@ -106,7 +104,11 @@ def open_recording(
     with ExitStack() as held:
         try:
             zips = [] if str(format).lower() == document.NAME else find_zips(inputs)
-            members = {path: _unzip(path, strict, held) for path in zips if not kind_of(path)}
+            members = {
+                path: unpack(path, held.enter_context(unpacking_folder(path, strict)))
+                for path in zips
+                if not kind_of(path)
+            }
             if members:
                 inputs = _in_place_of_zips(inputs, members)
             chosen, main = _recognise(inputs, format)
@@ -142,13 +144,6 @@ def _open_as(chosen: Format, main: Path, inputs: Inputs) -> Opened:
             document.check_same_patient(opened.source.metadata, inputs)
         on_failure.pop_all()
     return opened
-
-
-def _unzip(path: Path, is_upload: bool, held: ExitStack) -> list[Member]:
-    """An upload lies in a scratch folder that has room and is swept; a user's folder is theirs."""
-    beside = is_upload and os.access(path.parent, os.W_OK)
-    folder = TemporaryDirectory(prefix=".ecgarchive-", dir=path.parent if beside else None)
-    return unpack(path, Path(held.enter_context(folder)))
 
 
 def _in_place_of_zips(inputs: Inputs, members: Mapping[Path, Sequence[Member]]) -> Inputs:

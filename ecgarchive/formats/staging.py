@@ -1,5 +1,6 @@
-"""Stage output in a temporary folder, so that a failed write leaves no files behind."""
+"""Make the temporary folders in which files are unpacked, or written before they appear."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,6 +8,14 @@ from pathlib import Path
 
 from ecgarchive.errors import FormatError
 from ecgarchive.util.atomic_write import move_into
+
+
+@contextmanager
+def unpacking_folder(packed: Path, is_upload: bool) -> Iterator[Path]:
+    """An upload lies in a scratch folder that has room and is swept; a user's folder is theirs."""
+    beside = packed.parent if is_upload and os.access(packed.parent, os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix=".ecgarchive-", dir=beside) as name:
+        yield Path(name)
 
 
 @contextmanager

@@ -43,16 +43,14 @@ class View:
         return self._source.read_annotations(start_s, stop_s)
 
 
-class WithMedianBeats(View):
-    """The same recording, with these median beats."""
+class Redescribed(View):
+    """A view whose subclass gives the channels other descriptions."""
 
-    def __init__(self, source: Source, median_beats: Recording | None) -> None:
-        super().__init__(source)
-        self._median_beats = median_beats
-
-    @property
-    def median_beats(self) -> Recording | None:
-        return self._median_beats
+    def read(self, spans: Sequence[Span]) -> list[Channel]:
+        return [
+            self.channels[span.channel].with_samples(channel.samples, channel.gaps)
+            for span, channel in zip(spans, super().read(spans), strict=True)
+        ]
 
 
 def beats_to_draw(source: Source) -> Recording | None:

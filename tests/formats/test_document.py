@@ -4,7 +4,11 @@ from datetime import datetime, timedelta, timezone
 
 import pydicom
 import pytest
-from pydicom.uid import EncapsulatedPDFStorage, ExplicitVRLittleEndian
+from pydicom.uid import (
+    DeflatedExplicitVRLittleEndian,
+    EncapsulatedPDFStorage,
+    ExplicitVRLittleEndian,
+)
 
 import ecgarchive
 from ecgarchive.container import Container, make_plan, verify
@@ -15,6 +19,7 @@ from ecgarchive.formats.grouping import group_files
 from ecgarchive.formats.views import WithPatient
 from ecgarchive.summary import summarise
 from ecgarchive.synthetic import synthetic_ecg
+from tests.formats import dicom_files
 
 PDF = b"%PDF-1.4\n1 0 obj\n<<>>\nendobj\n%%EOF"
 
@@ -84,6 +89,29 @@ def test_an_encapsulated_pdf_is_recognised_with_its_patient(tmp_path):
         ecgarchive.read(path)
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(FormatError, match="cut short"):
+        open_recording([path])
+
+
+def test_an_encapsulated_pdf_names_its_patient_as_a_waveform_does(tmp_path):
+    """Otherwise a cart's report would be filed in another chart than its ECG."""
+    report, waveform = pydicom.dcmread(encapsulated(tmp_path / "report.dcm")), dicom_files.ecg()
+    for dataset in (report, waveform):
+        dataset.SpecificCharacterSet, dataset.PatientID = "ISO_IR 192", "P-1"
+        dataset.PatientName, dataset.IssuerOfPatientID = "Test^Taro=試験^太郎", ""
+        dataset.IssuerOfPatientIDQualifiersSequence = [dicom_files.item(UniversalEntityID="2.25.9")]
+        with open_recording([dicom_files.save(dataset, tmp_path / "a.dcm")]) as opened:
+            metadata = opened.source.metadata
+        assert metadata["patient"] == {"number": "P-1", "name": "Test^Taro=試験^太郎"}
+        assert metadata["identifiers"]["issuer"] == "2.25.9"
+
+
+def test_a_deflated_encapsulated_pdf_is_held_to_the_limit_on_expansion(tmp_path, monkeypatch):
+    report = pydicom.dcmread(encapsulated(tmp_path / "report.dcm"))
+    report.EncapsulatedDocument = PDF + bytes(2**20 + len(PDF) % 2)
+    path = dicom_files.save(report, tmp_path / "report.dcm", DeflatedExplicitVRLittleEndian)
+    assert stored([path], "lossless").metadata["patient"]["number"] == "P-1"
+    monkeypatch.setattr("ecgarchive.formats.limits.ZIP_EXPANSION_FREE_BYTES", 1000)
+    with pytest.raises(FormatError, match="inflates to over the limit"):
         open_recording([path])
 
 

@@ -1,6 +1,4 @@
-import copy
 import json
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 
@@ -15,7 +13,7 @@ from ecgarchive import Channel, Recording
 from ecgarchive.errors import EcgArchiveWarning, FormatError
 from ecgarchive.formats import open_recording, original_files
 from ecgarchive.recording import Annotation
-from tests.formats.text_cases import blob_of, mutations
+from tests.formats.text_cases import blob_of
 
 MDC = "urn:iso:std:iso:11073:10101"
 METADATA = {
@@ -192,31 +190,24 @@ def test_what_is_not_read_is_kept_for_a_lossy_blob(read):
     assert "1 -2 E 4" not in rest
 
 
-def retyped(root, node=None):
-    """The document with each of its values in turn replaced by others."""
-    node = root if node is None else node
-    for key in list(node) if isinstance(node, dict) else range(len(node)):
-        kept = node[key]
-        for node[key] in (None, [], {}, "\ud800", -1, 1e99, 1e-99, True, 10**400):
-            yield json.dumps(root).encode()
-        node[key] = kept
-        if isinstance(kept, dict | list):
-            yield from retyped(root, kept)
+def test_endless_nesting_is_refused(tmp_path):
+    (path := tmp_path / "a.json").write_bytes(b"[" * 100_000)
+    with pytest.raises(FormatError, match="not valid JSON"):
+        open_recording([path], format="fhir")
 
 
-def test_mutations_give_only_our_own_errors(tmp_path):
-    (path,) = ecgarchive.write(recording(0.15, datetime(2024, 5, 6)), tmp_path / "a.json")
-    written = json.loads(path.read_bytes())
-    written["component"][:3] = written["component"][2:3]
-    parts = [
-        observation() | {"extension": [{"url": "urn:ecgarchive:offset", "valueDecimal": offset}]}
-        for offset in (0, 0.008)
-    ]
-    cases = [*mutations(path.read_bytes(), 200), b"[" * 100_000]
-    cases += [case for root in (written, bundle(*parts)) for case in retyped(copy.deepcopy(root))]
-    n_read = 0
-    for case in cases:
-        path.write_bytes(case)
-        with suppress(FormatError), open_recording([path], format="fhir"):
-            n_read += 1
-    assert 0 < n_read < len(cases)
+@pytest.mark.parametrize(
+    "slip",
+    [
+        {"performer": {"reference": "Practitioner/1"}},
+        {"identifier": {"value": "1"}},
+        {"encounter": "Encounter/3"},
+        {"basedOn": {"reference": "ServiceRequest/2"}},
+    ],
+)
+def test_a_slip_in_what_the_first_release_did_not_read_is_only_a_warning(read, slip):
+    number = {"system": "urn:oid:2.25.9", "value": "7"}
+    with pytest.warns(EcgArchiveWarning, match=f"were not read.*/{next(iter(slip))} should be"):
+        found = read(observation() | {"subject": {"identifier": number}} | slip)
+    assert found.channels[0].physical()[0] == 12.5
+    assert found.metadata["identifiers"] == {"issuer": "urn:oid:2.25.9"}

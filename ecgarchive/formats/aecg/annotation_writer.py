@@ -28,10 +28,9 @@ _EDGES = {"onset": "low", "offset": "high"}
 _AFTER_T_WAVE = ("MDC_ECG_WAVC_TWAVE", "MDC_ECG_WAVC_UWAVE")
 
 
-def write_readings(readings: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def write_readings(readings: list[dict[str, Any]]) -> Iterator[str]:
     """`readings` have the leading one first. People's are written last, and the latest last."""
-    people = [each for each in readings if each["by"] == interpretation.PERSON]
-    for reading in (*(each for each in readings if each not in people), *reversed(people)):
+    for reading in interpretation.in_file_order(readings):
         code = coded(f"{INTERPRETATION}_STATEMENT")
         said = [within(_ANNOTATION, code, string(line)) for line in reading["statements"]]
         yield within(

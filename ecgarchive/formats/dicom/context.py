@@ -44,28 +44,40 @@ def start_time(root: Item, notes: list[str]) -> datetime | None:
     return None
 
 
+def read_patient(root: Item) -> dict[str, str]:
+    return interpretation.patient(
+        root.text("PatientID"),
+        root.text("PatientName").rstrip("=").split("^"),
+        root.text("PatientBirthDate"),
+        root.text("PatientSex"),
+    )
+
+
+def read_device(root: Item) -> list[str]:
+    return [root.text("Manufacturer"), root.text("ManufacturerModelName")]
+
+
+def read_identifiers(root: Item) -> dict[str, str]:
+    return interpretation.identifiers(
+        issuer=root.text("IssuerOfPatientID")
+        or root.first("IssuerOfPatientIDQualifiersSequence").text("UniversalEntityID"),
+        accession=root.text("AccessionNumber"),
+        visit=root.text("AdmissionID"),
+        study_uid=root.text("StudyInstanceUID"),
+        series_uid=root.text("SeriesInstanceUID"),
+        sop_uid=root.text("SOPInstanceUID"),
+        referrer=root.text("ReferringPhysicianName"),
+    )
+
+
 def metadata(root: Item, strips: Sequence[Group], readings: Readings) -> dict[str, Any]:
     shared = interpretation.metadata(
         "dicom",
-        patient=interpretation.patient(
-            root.text("PatientID"),
-            root.text("PatientName").rstrip("=").split("^"),
-            root.text("PatientBirthDate"),
-            root.text("PatientSex"),
-        ),
+        patient=read_patient(root),
         readings=readings.in_file_order(root),
-        device=[root.text("Manufacturer"), root.text("ManufacturerModelName")],
+        device=read_device(root),
         comments=[*readings.warnings, *root.text("PatientComments").splitlines()],
-        identifiers=interpretation.identifiers(
-            issuer=root.text("IssuerOfPatientID")
-            or root.first("IssuerOfPatientIDQualifiersSequence").text("UniversalEntityID"),
-            accession=root.text("AccessionNumber"),
-            visit=root.text("AdmissionID"),
-            study_uid=root.text("StudyInstanceUID"),
-            series_uid=root.text("SeriesInstanceUID"),
-            sop_uid=root.text("SOPInstanceUID"),
-            referrer=root.text("ReferringPhysicianName"),
-        ),
+        identifiers=read_identifiers(root),
         acquisition=_acquisition(root, strips),
     )
     study = {f"study_{key.lower()}": root.text(f"Study{key}") for key in ("ID", "Date", "Time")}

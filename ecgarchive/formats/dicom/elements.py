@@ -18,11 +18,14 @@ from ecgarchive.formats import limits
 
 ITEM, ITEM_END, SEQUENCE_END = 0xFFFEE000, 0xFFFEE00D, 0xFFFEE0DD
 UNDEFINED_LENGTH = 0xFFFFFFFF
-LONG_VRS = frozenset(("OB", "OD", "OF", "OL", "OV", "OW", "SQ", "SV", "UC", "UN", "UR", "UT", "UV"))
+_LONG_VRS = frozenset(
+    ("OB", "OD", "OF", "OL", "OV", "OW", "SQ", "SV", "UC", "UN", "UR", "UT", "UV")
+)
 """The value representations whose explicit length has 32 bits."""
 
 _BINARY_NUMBERS = {"US": "u2", "SS": "i2", "UL": "u4", "SL": "i4", "FL": "f4", "FD": "f8"}
-_CHARACTER_SET, _WAVEFORMS = 0x00080005, 0x54000100
+_CHARACTER_SET = 0x00080005
+_CONTENTS = frozenset((0x00420011, 0x54000100))  # an encapsulated document, and the waveforms
 _PIECE_BYTES, _WINDOW_BYTES = 2**20, 2**15
 _MOST_REMEMBERED = 2**14
 _VRS = {f"{a}{b}".encode(): f"{a}{b}" for a in ascii_uppercase for b in ascii_uppercase}
@@ -129,7 +132,7 @@ class Reader:
         vr = _VRS.get(letters, "") if is_explicit and group != 0xFFFE else ""
         if not vr:
             (n_bytes,) = _LENGTHS[order](head, place + 4)
-        elif vr in LONG_VRS:
+        elif vr in _LONG_VRS:
             (n_bytes,), start = _LENGTHS[order](head, place + 8), at + 12
         if tag in (ITEM_END, SEQUENCE_END):
             n_bytes = 0
@@ -150,6 +153,18 @@ class Reader:
         while (found := self.element_at(stop, syntax, depth + 1))[0].tag != end:
             stop = found[1]
         return Element(tag, vr, start, stop - start, True), found[1]
+
+
+def pack_head(syntax: Syntax, tag: int, vr: str, n_bytes: int) -> bytes:
+    """What stands before the value of an element or an item, or is all of a delimiter."""
+    head = struct.pack(syntax.order + "HH", *divmod(tag, 2**16))
+    if not (vr and syntax.is_explicit):
+        return head + struct.pack(syntax.order + "I", n_bytes)
+    return (
+        head
+        + vr.encode()
+        + struct.pack(syntax.order + ("2xI" if vr in _LONG_VRS else "H"), n_bytes)
+    )
 
 
 def is_vr(letters: bytes) -> bool:
@@ -176,10 +191,12 @@ class Item:
             try:
                 element, start = reader.element_at(start, syntax, depth)
             except (MalformedError, struct.error):
-                if outer or _WAVEFORMS not in elements:
+                if outer or _CONTENTS.isdisjoint(elements):
                     raise MalformedError from None
                 break  # stray bytes after all that is read
-            if (tag := element.tag) == ITEM_END or (tag == 0 and _WAVEFORMS in elements):
+            if (tag := element.tag) == ITEM_END or (
+                tag == 0 and not _CONTENTS.isdisjoint(elements)
+            ):
                 break
             if tag == 0 and tag in elements:
                 raise MalformedError

@@ -1,6 +1,5 @@
 """Recognise a DICOM file, and open its data set whatever its transfer syntax."""
 
-import os
 import struct
 import warnings
 import zlib
@@ -8,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import limits
 from ecgarchive.formats.base import Inputs, Member
 from ecgarchive.formats.dicom.elements import EXPLICIT, Item, Reader, Syntax, is_vr
+from ecgarchive.formats.staging import unpacking_folder
 
 _PREAMBLE_BYTES, _MAGIC = 128, b"DICM"
 _TRANSFER_SYNTAX = 0x00020010
@@ -54,10 +53,9 @@ def open_data_set(path: Path, kept: ExitStack, is_upload: bool = False) -> Itera
             start, transfer_syntax = _skip_file_meta(reader)
             inflated = None
             if transfer_syntax == _DEFLATED:
-                beside = path.parent if is_upload and os.access(path.parent, os.W_OK) else None
-                folder = kept.enter_context(TemporaryDirectory(prefix=".ecgarchive-", dir=beside))
+                folder = kept.enter_context(unpacking_folder(path, is_upload))
                 # As for a zip's member, the recipe to deflate it again goes beside its folder.
-                (inner := Path(folder) / "inflated").mkdir()
+                (inner := folder / "inflated").mkdir()
                 inflated = _inflate(reader, start, inner / path.name)
                 reader, start = Reader(files.enter_context(inflated.path.open("rb")), path.name), 0
             root = Item.at(reader, start, reader.size, _syntax_at(reader, start))
@@ -89,8 +87,7 @@ def _syntax_at(reader: Reader, start: int) -> Syntax:
 
 
 def _inflate(reader: Reader, start: int, path: Path) -> Member:
-    """The limits are those of a zip."""
-    most = max(limits.ZIP_EXPANSION_FREE_BYTES, limits.MAX_ZIP_EXPANSION * reader.size)
+    limit = limits.most_unpacked_bytes(reader.size)
     inflater, at = zlib.decompressobj(-zlib.MAX_WBITS), start
     with path.open("wb") as sink:
         while not inflater.eof:
@@ -98,7 +95,7 @@ def _inflate(reader: Reader, start: int, path: Path) -> Member:
                 at += len(data := reader.read(at, _PIECE_BYTES))
             if not sink.write(inflater.decompress(data, _PIECE_BYTES)) and not data:
                 raise zlib.error
-            if sink.tell() > (limit := min(most, limits.MAX_FILE_BYTES)):
+            if sink.tell() > limit:
                 raise FormatError(
                     f"{reader.name} inflates to over the limit of {limit:,} bytes; export it in "
                     "a transfer syntax that is not deflated."

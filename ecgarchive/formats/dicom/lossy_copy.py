@@ -1,6 +1,5 @@
 """Copy a DICOM file whose samples were altered, marking it as lossy and as a new instance."""
 
-import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,11 +11,11 @@ from ecgarchive.formats.dicom.elements import (
     IMPLICIT,
     ITEM,
     ITEM_END,
-    LONG_VRS,
     SEQUENCE_END,
     UNDEFINED_LENGTH,
     Item,
     Syntax,
+    pack_head,
     tag_of,
     usual_vr,
 )
@@ -102,24 +101,17 @@ def _elements(item: Item, changes: Mapping[int, Encoded]) -> Encoded:
         elif tag & 0xFFFF:  # element 0 is its group's length, which is retired and would be wrong
             element = item.elements[tag]
             n_bytes = UNDEFINED_LENGTH if element.is_delimited else element.n_bytes
-            yield _head(item.syntax, tag, element.vr, n_bytes)
+            yield pack_head(item.syntax, tag, element.vr, n_bytes)
             yield from item.reader.pieces(element)
             if element.is_delimited:
-                yield _head(IMPLICIT if element.vr == "UN" else item.syntax, SEQUENCE_END, "", 0)
-
-
-def _head(syntax: Syntax, tag: int, vr: str, n_bytes: int) -> bytes:
-    head = struct.pack(syntax.order + "HH", *divmod(tag, 2**16))
-    if not (vr and syntax.is_explicit):
-        return head + struct.pack(syntax.order + "I", n_bytes)
-    return (
-        head + vr.encode() + struct.pack(syntax.order + ("2xI" if vr in LONG_VRS else "H"), n_bytes)
-    )
+                yield pack_head(
+                    IMPLICIT if element.vr == "UN" else item.syntax, SEQUENCE_END, "", 0
+                )
 
 
 def _text(syntax: Syntax, tag: int, vr: str, data: bytes) -> Encoded:
     data += (b"\0" if vr == "UI" else b" ") * (len(data) % 2)
-    yield _head(syntax, tag, vr, len(data)) + data
+    yield pack_head(syntax, tag, vr, len(data)) + data
 
 
 def _texts(item: Item, **values: str | bytes) -> dict[int, Encoded]:
@@ -133,11 +125,11 @@ def _sequence(owner: Item, keyword: str, items: Iterator[Encoded]) -> dict[int, 
     inner = IMPLICIT if vr == "UN" else owner.syntax
 
     def encoded() -> Encoded:
-        yield _head(owner.syntax, tag, vr, UNDEFINED_LENGTH)
+        yield pack_head(owner.syntax, tag, vr, UNDEFINED_LENGTH)
         for item in items:
-            yield _head(inner, ITEM, "", UNDEFINED_LENGTH)
+            yield pack_head(inner, ITEM, "", UNDEFINED_LENGTH)
             yield from item
-            yield _head(inner, ITEM_END, "", 0)
-        yield _head(inner, SEQUENCE_END, "", 0)
+            yield pack_head(inner, ITEM_END, "", 0)
+        yield pack_head(inner, SEQUENCE_END, "", 0)
 
     return {tag: encoded()}

@@ -1,6 +1,5 @@
 """Writing a DICOM ECG. pydicom encodes the attributes; marks and samples are streamed after."""
 
-import struct
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,15 @@ from ecgarchive.formats import interpretation
 from ecgarchive.formats.channel_notes import write_note
 from ecgarchive.formats.dicom import uids, vocabulary
 from ecgarchive.formats.dicom.annotation_items import mark_item, reading_items
+from ecgarchive.formats.dicom.elements import (
+    EXPLICIT,
+    ITEM,
+    ITEM_END,
+    SEQUENCE_END,
+    UNDEFINED_LENGTH,
+    pack_head,
+    tag_of,
+)
 from ecgarchive.formats.dicom.header import make_header
 from ecgarchive.formats.dicom.values import LO, SH, code, decimal, line, make_item, unit_code
 from ecgarchive.formats.dicom.vocabulary import Dataset
@@ -29,9 +37,6 @@ _FILTERS = {
     "notch_hz": "NotchFilterFrequency",
 }
 _MAX_DATA_BYTES = 2**32 - 2
-_UNDEFINED_LENGTH = 2**32 - 1
-_ANNOTATIONS, _WAVEFORMS, _DATA = (0x0040, 0xB020), (0x5400, 0x0100), (0x5400, 0x1010)
-_ITEM, _ITEM_END, _SEQUENCE_END = (0xFFFE, 0xE000), (0xFFFE, 0xE00D), (0xFFFE, 0xE0DD)
 _ECG_CLASSES = "1.2.840.10008.5.1.4.1.1.9.1"
 
 
@@ -68,14 +73,14 @@ def write_dicom(source: Source, path: Path, progress: Progress | None) -> None:
         pydicom.dcmwrite(file, header, enforce_file_format=True)
         items = _annotations(source, groups)
         if (first := next(items, None)) is not None:
-            with _sequence(file, _ANNOTATIONS):
+            with _sequence(file, "WaveformAnnotationSequence"):
                 _write_item(file, first)
                 for item in items:
                     _write_item(file, item)
-        with _sequence(file, _WAVEFORMS):
+        with _sequence(file, "WaveformSequence"):
             for group in groups:
                 with _open_item(file, _multiplex_group(group, acquisition, altered)):
-                    file.write(struct.pack("<HH2s2xI", *_DATA, b"OW", group.n_bytes))
+                    file.write(pack_head(EXPLICIT, tag_of("WaveformData"), "OW", group.n_bytes))
                     columns = [(index, 0, 1, 0) for index in group.channels]
                     packing = f"<i{group.bits // 8}"
                     frames = Frames(0, packing, group.n_frames, columns, group.padding or 0)
@@ -86,10 +91,10 @@ def write_dicom(source: Source, path: Path, progress: Progress | None) -> None:
 
 
 @contextmanager
-def _sequence(file: BinaryIO, tag: tuple[int, int]) -> Iterator[None]:
-    file.write(struct.pack("<HH2s2xI", *tag, b"SQ", _UNDEFINED_LENGTH))
+def _sequence(file: BinaryIO, keyword: str) -> Iterator[None]:
+    file.write(pack_head(EXPLICIT, tag_of(keyword), "SQ", UNDEFINED_LENGTH))
     yield
-    file.write(struct.pack("<HHI", *_SEQUENCE_END, 0))
+    file.write(pack_head(EXPLICIT, SEQUENCE_END, "", 0))
 
 
 @contextmanager
@@ -101,9 +106,9 @@ def _open_item(file: BinaryIO, item: Dataset) -> Iterator[None]:
     encoded = DicomBytesIO()
     encoded.is_little_endian, encoded.is_implicit_VR = True, False
     write_dataset(encoded, item, "ISO_IR 192")
-    file.write(struct.pack("<HHI", *_ITEM, _UNDEFINED_LENGTH) + encoded.getvalue())
+    file.write(pack_head(EXPLICIT, ITEM, "", UNDEFINED_LENGTH) + encoded.getvalue())
     yield
-    file.write(struct.pack("<HHI", *_ITEM_END, 0))
+    file.write(pack_head(EXPLICIT, ITEM_END, "", 0))
 
 
 def _write_item(file: BinaryIO, item: Dataset) -> None:

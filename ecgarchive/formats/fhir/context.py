@@ -1,8 +1,8 @@
 """Read the patient, time, statements, measurements and annotations of FHIR Observations."""
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from typing import Any
 
@@ -12,7 +12,7 @@ from ecgarchive.formats.fhir import terms
 from ecgarchive.formats.fhir.elements import Element
 from ecgarchive.formats.fhir.extensions import values_in
 from ecgarchive.formats.fhir.links import read_identifiers, read_links
-from ecgarchive.formats.fhir.readings import name_of, read_readings
+from ecgarchive.formats.fhir.readings import Performer, name_of, read_readings
 from ecgarchive.formats.stated import drop_placeholders, without_blanks
 from ecgarchive.recording import Annotation
 
@@ -67,7 +67,7 @@ class Document:
                 return each.text("system") or each.child("assigner").text("display")
         return ""
 
-    def metadata(self, sampled: Sequence[Element]) -> dict[str, Any]:
+    def metadata(self, sampled: Sequence[Element], warnings: list[str]) -> dict[str, Any]:
         """From the Observations that hold samples, and the others on the same subject."""
         subjects = {
             (o.child("subject").text("reference"), self.issuer(o), *self.patient(o).items())
@@ -82,10 +82,14 @@ class Document:
         others = (o for o in self.observations if o not in with_samples)
         related = [*sampled, *(o for o in others if _subject_and_time(o) == occasion)]
         notes = dict.fromkeys(note.text("text") for o in related for note in o.children("note"))
-        readings = read_readings(
-            [(o, [(p, self.resolve(o, p)) for p in o.children("performer")]) for o in related]
-        )
-        order = next(iter(first.children("basedOn")), Element({}, first.where))
+        readings = read_readings([(o, self._performers(o, warnings)) for o in related])
+        issuer = self.issuer(first)
+        identifiers, links = interpretation.identifiers(issuer=issuer), {}
+        with _or_left_out("The order, visit and identifiers", warnings):
+            order = next(iter(first.children("basedOn")), Element({}, first.where))
+            visit = self.resolve(first, first.child("encounter"))
+            identifiers = read_identifiers(first, self.resolve(first, order), visit, issuer)
+            links = read_links(first)
         acquisition = {"acquisition": values_in(first.extension(terms.ACQUISITION))}
         stated = {
             "format": "fhir",
@@ -93,16 +97,25 @@ class Document:
             "device": first.child("device").text("display"),
             **interpretation.comment_keys(n for n in notes if not n.startswith(terms.OWN_NOTES)),
             **interpretation.reading_keys(readings),
-            "identifiers": read_identifiers(
-                first,
-                self.resolve(first, order),
-                self.resolve(first, first.child("encounter")),
-                self.issuer(first),
-            ),
+            "identifiers": identifiers,
             "acquisition": interpretation.acquisition_in(acquisition),
-            "fhir": {"links": read_links(first)},
+            "fhir": {"links": links},
         }
         return without_blanks(stated)
+
+    def _performers(self, observation: Element, warnings: list[str]) -> list[Performer]:
+        with _or_left_out("The performers", warnings):
+            return [(p, self.resolve(observation, p)) for p in observation.children("performer")]
+        return []
+
+
+@contextmanager
+def _or_left_out(what: str, warnings: list[str]) -> Iterator[None]:
+    """For a part whose malformation leaves the samples and their patient in no doubt."""
+    try:
+        yield
+    except FormatError as error:
+        warnings.append(f"{what} were not read. {error}")
 
 
 def sampled_elements(observation: Element) -> list[Element]:

@@ -64,7 +64,7 @@ def open_document(path: Path, inputs: Inputs) -> Opened:
             "holds the waveform."
         )
     warnings: list[str] = []
-    metadata = document.metadata(sampled)
+    metadata = document.metadata(sampled, warnings)
     # A lossy blob must keep all but the samples: in its header if that stays small, else the file.
     if rest := root.without_samples(_MAX_REST_CHARACTERS):
         metadata["fhir"]["without_samples"] = rest
@@ -98,7 +98,7 @@ def metadata_of_document(without_samples: str) -> dict[str, Any]:
     """The metadata that `open_document` gives for a document of which only this is left."""
     try:
         document = Document(Element(json.loads(without_samples), "The kept document"))
-        metadata = document.metadata(document.sampled)
+        metadata = document.metadata(document.sampled, [])
     except (json.JSONDecodeError, RecursionError, IndexError):
         raise FormatError("The metadata's FHIR document is malformed; leave it as it is.") from None
     metadata["fhir"]["without_samples"] = without_samples

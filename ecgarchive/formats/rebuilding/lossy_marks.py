@@ -6,7 +6,7 @@ from pathlib import Path
 from ecgarchive.formats.edf import header as edf
 from ecgarchive.formats.edf import prefiltering
 from ecgarchive.formats.wfdb import header as wfdb
-from ecgarchive.formats.wfdb.notes import channel_comments
+from ecgarchive.formats.wfdb.notes import lossy_comment
 from ecgarchive.source import Source, stream
 
 _EDF_FILE_BYTES = 256
@@ -42,7 +42,7 @@ def mark_wfdb(main: Path, source: Source) -> None:
                     found[1] + value + found[2] + b"%d" % checksum + lines[at][found.end() :]
                 )
     lines += [
-        b"# " + next(channel_comments(index, channel)).encode()  # the first is the mark of loss
+        b"# " + lossy_comment(index, channel).encode()
         for index, channel in enumerate(source.channels)
         if channel.lossy
     ]

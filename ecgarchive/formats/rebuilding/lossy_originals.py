@@ -19,7 +19,7 @@ from ecgarchive.formats.base import Inputs
 from ecgarchive.formats.dicom.lossy_copy import copy_as_lossy
 from ecgarchive.formats.fhir.lossy_copy import fill_in
 from ecgarchive.formats.rebuilding import lossy_marks
-from ecgarchive.formats.rebuilding.originals import ListedFile, listed_files
+from ecgarchive.formats.rebuilding.originals import NO_ORIGINALS, ListedFile, listed_files
 from ecgarchive.formats.rebuilding.reopening import (
     hints_for,
     plain_names,
@@ -63,10 +63,7 @@ def write_lossy_originals(container: "Container", folder: Path) -> LossyOriginal
         raise FormatError("This recording is lossless; restore its original files instead.")
     files = listed_files(container)
     if not files:
-        raise FormatError(
-            "This recording was stored without its original files (it was made from chosen leads "
-            "or from samples in memory); export its samples instead."
-        )
+        raise FormatError(NO_ORIGINALS)
     names, note = plain_names(files), "The blob is lossy, but it kept these files byte for byte."
     whole = {folder / name: each for name, each in zip(names, files, strict=True) if each.is_whole}
     if len(whole) < len(files):

@@ -37,6 +37,10 @@ if TYPE_CHECKING:
     from ecgarchive.container import Container
 
 ATTACHMENT = "files"
+NO_ORIGINALS = (
+    "This recording was stored without its original files (it was made from chosen leads or from "
+    "samples in memory); export its samples instead."
+)
 REGION_KINDS: dict[str, Callable[..., Region]] = {
     Frames.kind: Frames,
     AnnotationLayout.kind: AnnotationLayout,
@@ -251,10 +255,7 @@ def original_files(container: "Container") -> list[OriginalFile]:
             "cannot be rebuilt; export its samples instead."
         )
     if not has_originals(container):
-        raise FormatError(
-            "This recording was stored without its original files (it was made from chosen leads "
-            "or from samples in memory); export its samples instead."
-        )
+        raise FormatError(NO_ORIGINALS)
     return kept_files(container)
 
 

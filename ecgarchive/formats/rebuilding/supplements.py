@@ -7,7 +7,7 @@ the median beats, the channels' descriptions and, if they have changed, the anno
 import io
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from datetime import datetime
 from itertools import zip_longest
@@ -26,8 +26,8 @@ from ecgarchive.formats.rebuilding.reopening import (
     reopen,
     write_for_reading,
 )
-from ecgarchive.formats.views import View
-from ecgarchive.recording import Annotation, Channel, ChannelInfo, Recording, Span
+from ecgarchive.formats.views import Redescribed
+from ecgarchive.recording import Annotation, ChannelInfo, Recording
 from ecgarchive.source import Source, median_beats_of
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def _packed(container: "Container", supplement: Recording) -> bytes | None:
     return sink.getvalue()
 
 
-class WithSupplement(View):
+class WithSupplement(Redescribed):
     """A blob's samples, with what its supplement says of them."""
 
     def __init__(self, container: "Container", supplement: bytes) -> None:
@@ -166,12 +166,6 @@ class WithSupplement(View):
     @property
     def median_beats(self) -> Recording | None:
         return self._supplement.median_beats or super().median_beats
-
-    def read(self, spans: Sequence[Span]) -> list[Channel]:
-        return [
-            self.channels[span.channel].with_samples(channel.samples, channel.gaps)
-            for span, channel in zip(spans, super().read(spans), strict=True)
-        ]
 
     def read_annotations(
         self, start_s: float = -math.inf, stop_s: float = math.inf

@@ -4,13 +4,13 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ecgarchive.formats.channel_notes import origin_of_derived
-from ecgarchive.formats.interpretation import identity_warning_in
+from ecgarchive.formats.interpretation import are_from_limb_leads, identity_warning_in
 from ecgarchive.formats.units import UNCALIBRATED
 from ecgarchive.recording import Channel, ChannelInfo
 from ecgarchive.source import Excerpt, Progress, Source, stream
@@ -29,7 +29,7 @@ def csv_pieces(
     """
     heading = io.StringIO()
     with_rates = not _times_show_rate(source)
-    titles = [_title(channel, with_rates) for channel in source.channels]
+    titles = [_title(channel, with_rates, source.metadata) for channel in source.channels]
     if warning := identity_warning_in(source.metadata):
         # A line or a column of its own would change the table's shape for other readers.
         titles[-1] += _guarded(f" [{warning.replace(']', ')')}]")
@@ -57,7 +57,7 @@ def _times_show_rate(source: Source) -> bool:
     return not others and rate % 1 == 0 and span_ticks > max(4 * rate, 1000)
 
 
-def _title(channel: ChannelInfo, with_rate: bool) -> str:
+def _title(channel: ChannelInfo, with_rate: bool, metadata: Mapping[str, Any]) -> str:
     """Tags in square brackets say what the cells cannot."""
     title = f"{channel.label} ({channel.unit or UNCALIBRATED})"
     if with_rate:
@@ -65,7 +65,8 @@ def _title(channel: ChannelInfo, with_rate: bool) -> str:
     if _exact_decimals(channel) is None:
         title += f" [gain: {_number(channel.gain)}] [baseline: {_number(channel.baseline)}]"
     if channel.derived:
-        title += f" [derived: from {origin_of_derived(channel)}]"
+        from_limbs = are_from_limb_leads([channel.label], metadata)
+        title += f" [derived: from {'I and II' if from_limbs else 'other leads'}]"
     if channel.status:
         title += f" [status: {' + '.join(channel.status)}]"
     if channel.lossy:

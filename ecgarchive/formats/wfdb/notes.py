@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ecgarchive.formats import interpretation
-from ecgarchive.formats.channel_notes import origin_of_derived, parse_status
+from ecgarchive.formats.channel_notes import parse_status
 from ecgarchive.formats.stated import drop_placeholders, without_blanks
 from ecgarchive.recording import ChannelInfo
 
@@ -113,14 +113,11 @@ def from_comments(comments: Sequence[str]) -> dict[str, Any]:
         else:
             others.append(comment)
     parts["acquisition"].setdefault("age_years", _usual_age(others))
-    # They were written with the leading one first, but undated people count from the last.
-    people = [each for each in reversed(readings) if each["by"] == interpretation.PERSON]
-    machines = [each for each in readings if each["by"] != interpretation.PERSON]
     return without_blanks(
         {
             "comments": others,
             "patient": drop_placeholders(parts["patient"]),
-            **interpretation.reading_keys([*machines, *people]),
+            **interpretation.reading_keys(interpretation.in_file_order(readings)),
             "identifiers": interpretation.identifiers(**parts["identifiers"]),
             "acquisition": interpretation.acquisition_in(parts),
             **interpretation.comment_keys(warned),
@@ -138,11 +135,18 @@ def _measurement(name: str, comparator: str, value: str, unit: str, formula: str
     return {"name": name, "value": number, "unit": unit, **qualifiers}
 
 
-def channel_comments(index: int, channel: ChannelInfo) -> Iterator[str]:
+def lossy_comment(index: int, channel: ChannelInfo) -> str:
+    return f"Signal {index} is not as recorded; lossy compression: {channel.lossy}"
+
+
+def channel_comments(
+    index: int, channel: ChannelInfo, metadata: Mapping[str, Any]
+) -> Iterator[str]:
     if channel.lossy:
-        yield f"Signal {index} is not as recorded; lossy compression: {channel.lossy}"
+        yield lossy_comment(index, channel)
     if channel.derived:
-        origin = origin_of_derived(channel).replace("I and II", "leads I and II")
+        from_limbs = interpretation.are_from_limb_leads([channel.label], metadata)
+        origin = "leads I and II" if from_limbs else "other leads"
         yield f"Signal {index} was derived from {origin}, not recorded"
     if channel.status:
         yield f"Signal {index} is marked as: {', '.join(channel.status)}"

@@ -147,7 +147,7 @@ def _comments(source: Source) -> Iterator[str]:
             note = f"The baseline of signal {index} was rounded from {_plain(channel.baseline)}"
             _warn(f"{note}, as WFDB's are whole numbers; the header says so.")
             yield note
-        yield from channel_comments(index, channel)
+        yield from channel_comments(index, channel, source.metadata)
 
 
 def _annotator(mark: Annotation) -> str:

@@ -75,8 +75,7 @@ def _entries(archive: zipfile.ZipFile, path: Path) -> list[zipfile.ZipInfo]:
     if not entries:
         raise FormatError(f"{path.name} holds no files; zip the files of one recording.")
     total = sum(entry.file_size for entry in entries)  # zipfile gives no more than is claimed
-    allowed = max(limits.ZIP_EXPANSION_FREE_BYTES, limits.MAX_ZIP_EXPANSION * path.stat().st_size)
-    if total > (limit := min(allowed, limits.MAX_FILE_BYTES)):
+    if total > (limit := limits.most_unpacked_bytes(path.stat().st_size)):
         raise FormatError(
             f"{path.name} would expand to {total:,} bytes, over the limit of {limit:,}; supply "
             "its files unzipped."
