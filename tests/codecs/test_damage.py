@@ -13,7 +13,7 @@ from ecgarchive.container.models import train_models
 from ecgarchive.container.windows import Upload
 from ecgarchive.errors import DamagedError
 from ecgarchive.synthetic import synthetic_ecg
-from tests.golden.mutation import mutated
+from tests.mutation import mutate_bytes
 
 N_SAMPLES = 2160
 RATES = (5e-324, 1.0, 250.0, 700.0, 1e308)
@@ -44,9 +44,9 @@ def test_a_damaged_chunk_gives_samples_or_is_refused(name, options):
         elif trial % 5 == 1:
             setup = replace(sound, block_samples=50)
         if trial % 3 == 0 and models:
-            setup = replace(setup, models=(mutated(models[0], random), models[1]))
+            setup = replace(setup, models=(mutate_bytes(models[0], random), models[1]))
         elif trial % 7:
-            payload = mutated(payload, random)
+            payload = mutate_bytes(payload, random)
         with suppress(DamagedError):
             samples = codec.decode(Chunk(payload, encoded.shared, 0, N_SAMPLES), setup)
             assert (samples.shape, samples.dtype.kind) == ((2, N_SAMPLES), "i")

@@ -1,5 +1,4 @@
 import copy
-from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -9,8 +8,6 @@ import pytest
 
 import ecgarchive
 from ecgarchive.errors import FormatError
-from ecgarchive.formats import open_recording
-from ecgarchive.source import load
 
 EXAMPLE = pydicom.examples.get_path("waveform")
 TWELVE = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
@@ -107,17 +104,6 @@ def test_short_data_is_refused(dataset, reread):
     dataset.WaveformSequence[0].NumberOfWaveformSamples = 10_001
     with pytest.raises(FormatError, match="expected 240024 bytes, found 240000"):
         reread()
-
-
-def test_mutated_files_give_only_our_own_errors(tmp_path):
-    good, rng, n_read = EXAMPLE.read_bytes(), np.random.default_rng(0), 0
-    for _ in range(40):
-        bad = np.frombuffer(good, np.uint8).copy()
-        bad[rng.integers(132, 19_000, 6)] = rng.integers(0, 256, 6)
-        (tmp_path / "ecg").write_bytes(bad.tobytes())
-        with suppress(ecgarchive.EcgArchiveError):
-            n_read += len(load(open_recording([tmp_path / "ecg"]).source).channels) > 0
-    assert 0 < n_read < 40
 
 
 @pytest.mark.parametrize("sop_class", ["9.1.2", "9.1.3", "9.2.1", "9.3.1", "9.7.4"])

@@ -10,8 +10,6 @@ from ecgarchive.formats import open_recording
 from ecgarchive.formats.samples import interleaved
 from ecgarchive.recording import Span
 from tests.formats.binary_files import (
-    assert_read_or_refused,
-    mutants,
     opened,
     quietly,
     remainder_bytes,
@@ -228,9 +226,3 @@ def test_a_start_time_is_taken_only_if_it_is_plain(made, fields, start, warns):
 def test_refusals(made, fields, message):
     with pytest.raises(FormatError, match=message):
         opened(made(**fields))
-
-
-def test_mutants_give_only_our_errors(tmp_path):
-    content = edf_bytes([{}, {"size": 2}], stamps(0, 1, 5), kind="EDF+D")
-    contents = mutants(content, 800, alphabet=b"0199-.e \0")
-    assert_read_or_refused(contents, tmp_path / "mutant", "edf")

@@ -8,8 +8,6 @@ from ishneholterlib import Holter
 
 from ecgarchive.errors import FormatError
 from tests.formats.binary_files import (
-    assert_read_or_refused,
-    mutants,
     opened,
     quietly,
     remainder_bytes,
@@ -88,7 +86,3 @@ def test_a_missing_rate_is_asked_for(made):
     with pytest.raises(FormatError, match="give sampling_rate"):
         opened(made(rate=0))
     assert opened(made(rate=0), sampling_rate=128)[0].channels[0].sampling_rate == 128
-
-
-def test_mutants_give_only_our_errors(tmp_path):
-    assert_read_or_refused(mutants(ishne_bytes(), 600, reach=280), tmp_path / "mutant", "ishne")

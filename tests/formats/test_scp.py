@@ -7,7 +7,7 @@ import pydicom
 import pytest
 
 from ecgarchive.errors import FormatError
-from tests.formats.binary_files import assert_read_or_refused, mutants, opened, remainder_bytes
+from tests.formats.binary_files import opened, remainder_bytes
 
 
 def sealed(data):
@@ -152,14 +152,6 @@ def test_refusals(tmp_path, content, message):
     (tmp_path / "made").write_bytes(content)
     with pytest.raises(FormatError, match=message):
         opened(tmp_path / "made")
-
-
-@pytest.mark.parametrize("tables", [{}, DEFAULT_TABLE])
-def test_mutants_with_right_checksums_give_only_our_errors(tmp_path, tables):
-    more = {4: struct.pack("<3H", 6, 0, 0), 5: one_lead()[6], 11: DETAILS[8]}
-    content = scp_bytes(one_lead(order=2) | tables | DETAILS | more)
-    resealed = (sealed(mutant[2:]) for mutant in mutants(content, 700))
-    assert_read_or_refused(resealed, tmp_path / "mutant", "scp")
 
 
 def test_the_character_set_and_section_11_of_the_example_files(data):

@@ -1,6 +1,5 @@
 import csv
 import re
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from ecgarchive.errors import EcgArchiveWarning, FormatError
 from ecgarchive.formats import open_recording, original_files
 from ecgarchive.formats.text import decoding
 from ecgarchive.source import Excerpt, load
-from tests.formats.text_cases import blob_of, mutations
+from tests.formats.text_cases import blob_of
 
 MICROVOLTS = np.random.default_rng(0).integers(-1500, 1500, (400, 2))
 ROWS = [f"{n / 360:.6f},{a / 1000:.3f},{b / 1000:.3f}" for n, (a, b) in enumerate(MICROVOLTS)]
@@ -263,25 +262,6 @@ def test_a_table_beside_another_recording_is_not_a_second_one(tmp_path, read):
     files = ecgarchive.write(read(CLEAN), tmp_path / "ecg.hea")
     with open_recording([*files, tmp_path / "ecg.txt"], strict=True) as opened:
         assert opened.format == "wfdb"
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        CLEAN[:700].rpartition("\n")[0],
-        "Sample rate,360\n" + LAYOUTS["clock"][:700].rpartition("\n")[0],
-        watch("de", ",")[:500],
-        "time (s),I (mV) [rate: 4] [gain: 3] [baseline: 1]\n0,1\n0.25,2\n0.5,\n0.75,1\n",
-    ],
-    ids=["plain", "clock", "watch", "tagged"],
-)
-def test_mutations_give_only_our_own_errors(tmp_path, content):
-    n_read = 0
-    for mutated in mutations(content.encode(), 300):
-        (tmp_path / "a").write_bytes(mutated)
-        with suppress(FormatError), open_recording([tmp_path / "a"], format="csv") as opened:
-            n_read += bool(load(opened.source).channels)
-    assert 0 < n_read < 300
 
 
 @pytest.mark.parametrize(

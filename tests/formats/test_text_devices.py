@@ -9,8 +9,8 @@ import pytest
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import original_files
-from tests.formats.binary_files import assert_read_or_refused, opened
-from tests.formats.text_cases import blob_of, mutations
+from tests.formats.binary_files import opened
+from tests.formats.text_cases import blob_of
 
 MICROVOLTS = np.random.default_rng(1).integers(-900, 900, 1500)
 START = datetime(2021, 3, 2, 9, 30)
@@ -163,11 +163,6 @@ def test_a_real_opensignals_file(data):
     assert (lead.label, lead.sampling_rate, len(lead.samples)) == ("A2", 1000, 22350)
     assert lead.samples[:5].tolist() == [496, 496, 497, 498, 498]
     assert recording.start_time == datetime(2016, 6, 11, 7, 3, 47, 290000)
-
-
-@pytest.mark.parametrize("lines", [polar(), openbci(), opensignals(), biopac(True), biosppy()])
-def test_a_damaged_export_is_read_or_refused(tmp_path, lines):
-    assert_read_or_refused(mutations("\n".join(lines[:16]).encode(), 150), tmp_path / "a.txt")
 
 
 @pytest.mark.parametrize("lines", [polar(), openbci(), opensignals(), biopac(True), biosppy()])

@@ -1,4 +1,3 @@
-from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -291,22 +290,3 @@ def test_an_upload_sees_only_its_own_files_and_one_record(tmp_path):
     record(tmp_path, "s 1 250 4\ns.dat 16\n", name="s")
     with pytest.raises(FormatError, match="2 recordings"):
         open_recording(list(tmp_path.iterdir()), strict=True)
-
-
-def test_mutated_files_give_only_our_own_errors(tmp_path):
-    header = "r 2 250 4 8:26:04 26/10/1994\nr.dat 212x2:1+2 200(3)/mV 12 0 1 0 0 I\nr.dat 212 9\n"
-    record(tmp_path, header, range(12))
-    marks = {"aux_note": ["(N", ""], "fs": 500, "write_dir": str(tmp_path)}
-    wfdb.wrann("r", "atr", np.array([1, 5000]), ["+", "V"], **marks)
-    rng, n_read = np.random.default_rng(0), 0
-    for name, alphabet in (("r.hea", b"0189 -+x:/.e(\n#~\xb2"), ("r.atr", bytes(range(256)))):
-        good = (tmp_path / name).read_bytes()
-        for _ in range(400):
-            bad = bytearray(good)
-            for at in rng.integers(0, len(bad), 2):
-                bad[at] = alphabet[rng.integers(len(alphabet))]
-            (tmp_path / name).write_bytes(bad)
-            with suppress(ecgarchive.EcgArchiveError):
-                n_read += len(load(open_recording([tmp_path / "r.hea"]).source).channels) > 0
-        (tmp_path / name).write_bytes(good)
-    assert 400 < n_read < 800

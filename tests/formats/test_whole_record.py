@@ -2,11 +2,9 @@
 
 import io
 import json
-from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 
-import numpy as np
 import pytest
 from fhir.resources.R4B.observation import Observation
 
@@ -26,7 +24,6 @@ from ecgarchive.source import load
 from tests.formats.whole_record import CART, DOCTOR, WARNING, beats_of, marks_of, whole_record
 
 SMALL = whole_record(["I", "II", "V1"], 2500)
-N_MUTANTS = 30
 SECRETS = (
     "Synthetic",
     "ACC-77",
@@ -130,25 +127,6 @@ def test_fhir_says_it_in_its_own_elements(tmp_path):
     assert notes[0] == f"IDENTITY WARNING: {WARNING}"
     assert "Marked by the recorder: I (lead off, invalid)" in notes
     assert any("Cart's reading" in note and "QTc 410 ms" in note for note in notes)
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["out.dcm", "out.json"])
-def test_a_mutated_export_is_refused_or_can_be_written_again(tmp_path, name):
-    record = whole_record(["I", "II"], 4)
-    beats = replace(record.median_beats, channels=record.channels)
-    (path,) = ecgarchive.write(replace(record, median_beats=beats), tmp_path / name)
-    good, random, n_written = path.read_bytes(), np.random.default_rng(0), 0
-    for _ in range(N_MUTANTS):
-        bad = np.frombuffer(good, np.uint8).copy()
-        bad[random.integers(0, len(bad), 2)] = random.choice(list(b'\0\1\xff019e-.\\ "A'), 2)
-        path.write_bytes(bad.tobytes())
-        with suppress(ecgarchive.EcgArchiveError), open_recording([path]) as opened:
-            list(reports.description_lines(reports.description(opened)))
-            for other in ("again.dcm", "again.json"):
-                ecgarchive.write(opened.source, tmp_path / other)
-            n_written += 1
-    assert 0 < n_written < N_MUTANTS
 
 
 def test_another_number_loses_the_issuer():

@@ -2,7 +2,6 @@ import base64
 import hashlib
 import io
 import re
-from contextlib import suppress
 from datetime import datetime
 from xml.etree import ElementTree
 
@@ -16,7 +15,6 @@ from ecgarchive.container import Container, make_plan
 from ecgarchive.errors import EcgArchiveWarning, FormatError
 from ecgarchive.formats import open_recording, original_files, pack
 from ecgarchive.formats.rebuilding.originals import attachment
-from ecgarchive.source import load
 from ecgarchive.synthetic import synthetic_ecg
 from tests.formats.carts import (
     EIGHT,
@@ -242,21 +240,3 @@ FILES = {
 def test_faults_are_refused_by_name(saved, format, old, new, fault):
     with pytest.raises(FormatError, match=fault):
         ecgarchive.read(saved(FILES[format].replace(old, new)))
-
-
-@pytest.mark.parametrize("format", [*FILES, "exported"])
-def test_mutated_files_give_only_our_own_errors(saved, tmp_path, format):
-    (exported,) = ecgarchive.write(synthetic_ecg(2, sampling_rate=100), tmp_path / "e.xml")
-    good = FILES.get(format) or exported.read_text()
-    odd = ["", "0", "-1", "1e308", "1e-320", "nan", "9" * 30, "é", "00010101000000", "A", "/"]
-    words, rng, n_read = re.split(r"([\w.+-]+)", good), np.random.default_rng(0), 0
-    values = [k for k, word in enumerate(words) if re.search(r"\d", word)]
-    for _ in range(300):
-        bad = list(words)
-        at = rng.choice(values) if rng.random() < 0.8 else rng.integers(len(bad))
-        cut = rng.integers(len(bad[at]) + 1)
-        bad[at] = rng.choice([rng.choice(odd), bad[at][:cut] + "B" + bad[at][cut + 1 :]])
-        with suppress(ecgarchive.EcgArchiveError):
-            source = open_recording([saved("".join(bad))]).source
-            n_read += sum(source.lengths) > 10**6 or bool(load(source))
-    assert 0 < n_read < 300

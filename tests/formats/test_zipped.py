@@ -6,18 +6,18 @@ import sys
 import tempfile
 import zipfile
 import zlib
-from contextlib import suppress
 
 import numpy as np
 import pytest
 
 import ecgarchive
-from ecgarchive.errors import DamagedError, FormatError
+from ecgarchive.errors import FormatError
 from ecgarchive.formats import limits
 from ecgarchive.formats.base import Member
 from ecgarchive.formats.zipped.recipe import follow_recipe, write_recipe
 from ecgarchive.synthetic import synthetic_ecg
-from tests.formats.binary_files import assert_read_or_refused, mutants, opened, remainder_bytes
+from tests.formats.binary_files import opened, remainder_bytes
+from tests.mutation import assert_read_or_refused, mutate_bytes
 
 RECORDING = synthetic_ecg(300)
 
@@ -114,11 +114,6 @@ def test_other_methods_and_passwords_are_refused_by_name(tmp_path):
         opened(path)
 
 
-def test_mutants_give_only_our_errors(tmp_path):
-    path = zipped(tmp_path / "r.zip", {"r.hea": b"r 1 250 9\nr.dat 16\n", "r.dat": bytes(18)})
-    assert_read_or_refused(mutants(path.read_bytes(), 600), path)
-
-
 def repetitive(n_bytes):
     """The same on any Python, with matches short and long, near and far."""
     text = bytes(b % 5 * (b % 3) for b in hashlib.shake_128(b"text").digest(n_bytes))
@@ -158,7 +153,8 @@ def test_a_stream_without_a_recipe_is_kept_as_it_is(tmp_path, monkeypatch):
 
 def test_a_damaged_stream_gives_no_wrong_recipe(tmp_path):
     content = repetitive(3000)
-    for deflated in mutants(zlib.compress(content, wbits=-15), 200, reach=90):
+    sound, random = zlib.compress(content, wbits=-15), np.random.default_rng(0)
+    for deflated in (mutate_bytes(sound, random) for _ in range(200)):
         recipe = recipe_for(tmp_path, deflated, content)
         assert recipe is None or b"".join(follow_recipe([recipe], [content])) == deflated
 
@@ -166,12 +162,10 @@ def test_a_damaged_stream_gives_no_wrong_recipe(tmp_path):
 def test_a_damaged_recipe_gives_only_our_error(tmp_path):
     content = repetitive(3000)
     deflated = zlib.compress(content, 1, wbits=-15)
-    n_refused = 300
-    for recipe in mutants(recipe_for(tmp_path, deflated, content), n_refused):
-        with suppress(DamagedError):
-            list(follow_recipe([recipe], [content]))
-            n_refused -= 1
-    assert n_refused > 150
+    recipe = recipe_for(tmp_path, deflated, content)
+    assert_read_or_refused(
+        "recipe", 300, lambda random: list(follow_recipe([mutate_bytes(recipe, random)], [content]))
+    )
 
 
 @pytest.mark.parametrize(

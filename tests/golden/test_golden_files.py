@@ -44,6 +44,6 @@ def test_they_decode_the_same_without_the_compiler():
 
 def test_they_decode_the_same_on_a_generic_cpu_and_mutants_give_samples_or_our_error():
     """Checksums are mended, and every index is checked."""
-    report = run("mutation", GENERIC_AND_CHECKED, "100", "0")
-    outcomes = r"\d{3,} decoded, \d{3,} refused, 0 failed"
+    report = run("mutation", GENERIC_AND_CHECKED, "100")
+    outcomes = r"\d{3,} decoded, \d{3,} refused"
     assert re.fullmatch(f"{len(names())} checked\n{outcomes}\n", report), report

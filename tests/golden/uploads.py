@@ -219,7 +219,7 @@ def deflated_dicom(folder):
     save(ordered_ecg(1000), folder / "r.dcm", DeflatedExplicitVRLittleEndian)
 
 
-_WRITERS = {
+WRITERS = {
     "median-beats": whole_dicom,
     "deflated-dicom": deflated_dicom,
     "wfdb-formats": wfdb_formats,
@@ -248,7 +248,7 @@ _WRITERS = {
     "two-pieces": partial(with_notes, edf, 2**16 - 90),  # they meet among the samples
 }
 RECIPES = {
-    **{f"files-{name}": partial(stored, write) for name, write in _WRITERS.items()},
+    **{f"files-{name}": partial(stored, write) for name, write in WRITERS.items()},
     "files-lossy": partial(stored, partial(with_notes, annotated, 1), "beat"),
     "files-lossy-zip": partial(stored, zipped_namesakes, "beat"),
     "files-lossy-left-out": partial(stored, table, "beat"),

@@ -2,17 +2,19 @@
 
 import random
 import zlib
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import ecgarchive
-from ecgarchive import Channel, EcgArchiveError, Recording
+from ecgarchive import Channel, Recording
 from ecgarchive.errors import CodecError, DamagedError, RecordingError, TargetError
 from ecgarchive.packets import LowerRate, PacketDecoder, PacketEncoder, bundle, unbundle
 from ecgarchive.source import Excerpt, load
 from ecgarchive.synthetic import synthetic_ecg
+from tests.mutation import assert_read_or_refused, mutate_bytes, pick
 from tests.reference import assert_target_holds, metric
 
 
@@ -126,25 +128,25 @@ def test_every_flipped_bit_and_another_streams_packet_are_refused():
 @pytest.mark.parametrize("request_", [("lossless",), ("spiht", "bit_rate=600"), ("spiht",)])
 def test_mutants_with_right_checksums_give_samples_or_our_error(request_):
     description, packets = streamed(with_gaps_and_breathing(2), *request_)
-    draw, outcomes = random.Random(0), set()
 
-    def resealed(data, first, is_mutated):
-        content = bytearray(data[:-4])
-        if is_mutated:
-            at = draw.randrange(min(len(content), draw.choice([8, 10**6])))
-            content[at : at + draw.choice([0, 1, 1, 5])] = draw.randbytes(draw.choice([0, 1, 1, 3]))
-        return bytes(content) + zlib.crc32(content, first).to_bytes(4, "little")
+    def resealed(data, first, random):
+        content = mutate_bytes(data[:-4], random) if random else data[:-4]
+        return content + zlib.crc32(content, first).to_bytes(4, "little")
 
-    for number in range(300):
-        changed = resealed(description, 0, number % 3 == 0)
-        packet = resealed(draw.choice(packets), int.from_bytes(changed[-4:], "little"), number % 3)
-        try:
-            PacketDecoder(changed).decode(packet)
-            outcomes.add("decoded")
-            LowerRate(changed, 300).shorten(packet)
-        except EcgArchiveError:
-            outcomes.add("refused")
-    assert outcomes == {"decoded", "refused"}
+    def read_a_mutant(random):
+        part = random.integers(5)
+        changed = resealed(description, 0, part == 0 and random)
+        first = int.from_bytes(changed[-4:], "little")
+        packet = resealed(pick(packets, random), first, part > 1 and random)
+        whole = bundle(changed, [packet])
+        changed, found = unbundle(mutate_bytes(whole, random) if part == 1 else whole)
+        decoder = PacketDecoder(changed)
+        if all(decoder.decode(each).start < 2**20 for each in found):  # it may rightly come late
+            decoder.join(found)
+        with suppress(TargetError):
+            list(map(LowerRate(changed, 300).shorten, found))
+
+    assert_read_or_refused(" ".join(request_), 300, read_a_mutant)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ from ecgarchive import Channel, Recording, find_events
 from ecgarchive.summary import KINDS, MEAN_BEAT_QRS_S, NO_FAMILY, Analysis, analyse, describe
 from ecgarchive.summary.warmup import warm_up
 from ecgarchive.synthetic import synthetic_ecg, synthetic_holter
+from tests.mutation import assert_read_or_refused, mutate_bytes
 from tests.summary.test_summary import BEAT_CODES, RATE, pulses
 
 STEADY = [0.8] * 100
@@ -323,3 +324,15 @@ def test_stored_bytes_that_are_newer_or_cut_off_are_refused():
         Analysis.unpack(b"\2")
     with pytest.raises(ecgarchive.EcgArchiveError, match="damaged"):
         Analysis.unpack(bytes(analyse(holter()))[:30])
+
+
+def test_mutated_bytes_give_an_analysis_or_our_error():
+    recording = synthetic_holter(300)
+    stored = bytes(analyse(recording))
+
+    def read_a_mutant(random):
+        found = Analysis.unpack(mutate_bytes(stored, random))
+        assert len(found.rr_s) == len(found.beat_families)
+        describe(recording, found.summary)
+
+    assert_read_or_refused("events", 300, read_a_mutant)

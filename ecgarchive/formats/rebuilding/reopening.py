@@ -88,7 +88,7 @@ def write_for_reading(listed: ListedFile, source: Source, path: Path) -> None:
     if texts := [region for region in sampled if isinstance(region, _Text)]:
         path.write_bytes(_with_texts(b"".join(pieces), texts, source))
     elif any(isinstance(region, CodedLead) for region in sampled):  # zeros decode as a flat line
-        path.write_bytes(_with_scp_checksums(bytearray().join(pieces)))
+        path.write_bytes(with_scp_checksums(bytearray().join(pieces)))
     else:
         _write(pieces, path)
 
@@ -134,7 +134,7 @@ def _text_of(region: Region, source: Source, codec: str) -> str:
     return b"".join(region.rebuild(source)).decode(codec)
 
 
-def _with_scp_checksums(data: bytearray) -> bytearray:
+def with_scp_checksums(data: bytearray) -> bytearray:
     """Each section that section 0 lists begins with its CRC, and so does the file."""
 
     def mend(start: int, stop: int) -> None:
