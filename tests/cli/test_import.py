@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 
 import ecgarchive
+from ecgarchive.archive.dicom import commitments
 from ecgarchive.archive.holter import decisions
 from ecgarchive.archive.ingest import compression, import_runs, uploads
 from ecgarchive.archive.models import AuditEvent, Outgoing, Patient, Recording
@@ -356,3 +357,12 @@ def test_a_held_file_that_a_later_import_files_gives_no_result(run, backlog):
     assert "1 held" in run("--site north --patient P1")[1]
     assert "1 refiled" in run(f"{BY_FOLDER} --refile")[1]
     assert not Outgoing.objects.exists()
+
+
+def test_an_undo_leaves_what_a_peer_was_told_to_be_safe(run, backlog):
+    lay_out(backlog, {"P1/a.ecgz": {}})
+    run(BY_FOLDER)
+    recording = Recording.objects.get()
+    commitments.audit(commitments.Report("1.2.3", {("1.2", "1.3"): [recording]}, {}))
+    (undone,) = import_runs.undo(recording.import_run_id)
+    assert ("DICOM peer" in undone.reason, places()) == (True, {"a.ecgz": "P1"})

@@ -6,7 +6,7 @@ from uuid import UUID
 from django.db.models import QuerySet
 
 from ecgarchive.archive.errors import ConflictError
-from ecgarchive.archive.models import ApprovalRequest, Recording
+from ecgarchive.archive.models import ApprovalRequest, AuditEvent, Recording
 from ecgarchive.archive.patients import charts, repeats
 
 REASON = "Import {} was undone."
@@ -19,6 +19,9 @@ def reason_to_keep(recording: Recording) -> str:
         return "It has since been sent again or refiled."
     if recording.is_confirmed:
         return "An admin has since decided whose it is."
+    events = AuditEvent.objects.filter(recording_id=recording.pk)
+    if events.filter(action=AuditEvent.Action.COMMIT_STORAGE).exists():
+        return "A DICOM peer has since been told that it may delete its own copy."
     return "A physician has since worked on it." if repeats.is_worked_on(recording) else ""
 
 
