@@ -11,7 +11,20 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from ecgarchive.cli.commands import files, salvage, serve, stream
+from ecgarchive.cli.commands import (
+    audit,
+    backup,
+    files,
+    import_folder,
+    maintenance,
+    peers,
+    rebuild,
+    retention,
+    salvage,
+    serve,
+    stream,
+    users,
+)
 from ecgarchive.cli.output.terminal import printable
 from ecgarchive.errors import EcgArchiveError, EcgArchiveWarning
 
@@ -40,6 +53,15 @@ files.register(app)
 app.command()(salvage.salvage)
 app.command()(stream.stream)
 serve.register(app)
+app.command("import")(import_folder.import_folder)
+app.command("undo-import")(import_folder.undo_import)
+maintenance.register(app)
+backup.register(app)
+app.command()(rebuild.rebuild)
+retention.register(app)
+app.add_typer(users.app, name="user")
+app.add_typer(peers.app, name="peer")
+app.add_typer(audit.app, name="audit")
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from uuid import UUID
 from django.conf import settings
 
 from ecgarchive.archive.db.text import storable
-from ecgarchive.archive.errors import NotFoundError, RequestError
+from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.ingest import compression, folder_scan, import_runs, uploads
 from ecgarchive.archive.ingest.folder_numbers import OTHER_NUMBER, SHARED_CHART, FolderNumbers
 from ecgarchive.archive.ingest.folder_scan import Entry
@@ -20,13 +20,13 @@ from ecgarchive.archive.ingest.import_rehearsal import Rehearsal
 from ecgarchive.archive.ingest.uploads import IncomingFile, Upload
 from ecgarchive.archive.integrity import mirroring
 from ecgarchive.archive.jobs import job_queue
-from ecgarchive.archive.models import ImportRun, Job, Recording, Site, Status
+from ecgarchive.archive.models import ImportRun, Job, Recording, Status
 from ecgarchive.archive.patients import cautions, corrections, filing, identity, orders
 from ecgarchive.archive.patients.identity import Identity
 from ecgarchive.archive.retention import repair
 from ecgarchive.archive.retention.policy import Policy
 from ecgarchive.archive.storage import store_marker
-from ecgarchive.archive.users.accounts import DEFAULT_SITE
+from ecgarchive.archive.users import sites
 from ecgarchive.codecs import get_codec
 from ecgarchive.errors import DamagedError, EcgArchiveError, FormatError
 from ecgarchive.formats import document
@@ -97,10 +97,10 @@ class Importer:
         self._contested: list[tuple[Entry, str]] = []
         self.run: ImportRun | None = None
         if request.dry_run:
-            self._site = find_site(request.upload.site, may_create=False)
+            self._site = sites.find(request.upload.site, may_create=False)
             return
         store_marker.claim_store()
-        self._site = find_site(request.upload.site)
+        self._site = sites.find(request.upload.site)
         how = [str(self._root), asdict(request.upload), request.patient_from, request.folder_wins]
         self.run = import_runs.begin(self._site, folder_scan.digest(how))
 
@@ -332,22 +332,6 @@ def _check(request: FolderImport) -> None:
     get_codec(request.upload.codec)
     if request.upload.target:
         parse_target(request.upload.target)
-
-
-def find_site(name: str | None, may_create: bool = True) -> Site:
-    sites = {site.name: site for site in Site.objects.order_by("name")}
-    if name is None and len(sites) == 1:
-        return sites.popitem()[1]
-    if name in (None, DEFAULT_SITE) and not sites:
-        unsaved = Site(pk=0, name=DEFAULT_SITE)
-        return Site.objects.get_or_create(name=DEFAULT_SITE)[0] if may_create else unsaved
-    if name is None:
-        raise RequestError(f"Say with --site whose patients these are: {', '.join(sites)}.")
-    if name not in sites:
-        raise NotFoundError(
-            f"There is no site {name!r}; `ecgarchive user add NAME --site` creates one."
-        )
-    return sites[name]
 
 
 def _compress(recording: Recording) -> None:

@@ -19,6 +19,23 @@ def of_user(user: User, name: str | None, what: str = "patient") -> Site:
     return sites[name]
 
 
+def find(name: str | None, may_create: bool = True) -> Site:
+    """Return the named site or the only one. An archive with none gets the default site."""
+    sites = {site.name: site for site in Site.objects.order_by("name")}
+    if name is None and len(sites) == 1:
+        return sites.popitem()[1]
+    if name in (None, DEFAULT_SITE) and not sites:
+        unsaved = Site(pk=0, name=DEFAULT_SITE)
+        return Site.objects.get_or_create(name=DEFAULT_SITE)[0] if may_create else unsaved
+    if name is None:
+        raise RequestError(f"Say with --site whose patients these are: {', '.join(sites)}.")
+    if name not in sites:
+        raise NotFoundError(
+            f"There is no site {name!r}; `ecgarchive user add NAME --site` creates one."
+        )
+    return sites[name]
+
+
 def for_command(name: str | None, flag: str = "--site") -> Site:
     """Return the named site, which is created if it is new; or else the only or default one."""
     if name is None:

@@ -34,14 +34,14 @@ def export(
     start_existing()
     from ecgarchive.archive.audit import audit_log
     from ecgarchive.archive.audit import export as exporting
-    from ecgarchive.archive.ingest import folder_import
     from ecgarchive.archive.models import AuditEvent
+    from ecgarchive.archive.users import sites
 
     events, action = AuditEvent.objects.all(), audit_log.Action.READ_AUDIT
     if site is None:
         audit_log.record_on_every_site(action, cursor=cursor)
     else:
-        own = folder_import.find_site(site)
+        own = sites.find(site)
         events = events.filter(site=own)
         audit_log.record_on_site(None, action, own, cursor=cursor)
     sys.stdout.buffer.writelines(exporting.pieces(events, exporting.Format(format), cursor, limit))

@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from ecgarchive.cli.output.terminal import printable, progress_bars
+from ecgarchive.cli.server import warmup
 from ecgarchive.errors import CodecError, EcgArchiveWarning, FormatError, SelectionError
 
 if TYPE_CHECKING:
@@ -208,11 +209,7 @@ def compare(
 
 def warm_up() -> None:
     """Compile every codec for this machine now, so that no later command waits for that."""
-    from ecgarchive.formats import warmup
-    from ecgarchive.summary.warmup import warm_up as warm_up_scan
-
-    warmup.warm_up()
-    warm_up_scan()
+    warmup.compile_all()
 
 
 def open_input(

@@ -92,11 +92,11 @@ def policy(
     changes = {name: value for name, value in given.items() if value is not None}
     changes |= {"ageing_after_days": None} if no_ageing else {}
     start_existing()
-    from ecgarchive.archive.ingest import folder_import
     from ecgarchive.archive.retention import ageing
     from ecgarchive.archive.retention import policy as policies
+    from ecgarchive.archive.users import sites
 
-    own = folder_import.find_site(site)
+    own = sites.find(site)
     if not dry_run:
         outcome = policies.change(None, own, changes)
         if not isinstance(outcome, policies.Policy):

@@ -7,16 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ecgarchive.cli.commands import (
-    audit,
-    backup,
-    import_folder,
-    maintenance,
-    peers,
-    rebuild,
-    retention,
-    users,
-)
+from ecgarchive.cli.commands import import_folder
 
 
 class Queue(StrEnum):
@@ -30,18 +21,8 @@ _WithScheduler = Annotated[
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(serve)
-    app.command()(worker)
-    app.command()(scheduler)
-    app.command("import")(import_folder.import_folder)
-    app.command()(rebuild.rebuild)
-    app.command("undo-import")(import_folder.undo_import)
-    maintenance.register(app)
-    backup.register(app)
-    retention.register(app)
-    app.add_typer(users.app, name="user")
-    app.add_typer(peers.app, name="peer")
-    app.add_typer(audit.app, name="audit")
+    for command in (serve, worker, scheduler):
+        app.command()(command)
 
 
 def serve(

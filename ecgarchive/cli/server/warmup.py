@@ -6,6 +6,14 @@ import os
 log = logging.getLogger(__name__)
 
 
+def compile_all() -> None:
+    from ecgarchive.formats.warmup import warm_up as warm_up_formats
+    from ecgarchive.summary.warmup import warm_up as warm_up_scan
+
+    warm_up_scan()
+    warm_up_formats()
+
+
 def load() -> bool:
     """Prepare the default codec, and load the others if they are compiled.
 
@@ -13,15 +21,12 @@ def load() -> bool:
     """
     from ecgarchive.codecs import get_codec
     from ecgarchive.container import warm_up as warm_up_codecs
-    from ecgarchive.formats.warmup import warm_up
     from ecgarchive.kernels.jit import NotCompiled, loading_only
-    from ecgarchive.summary.warmup import warm_up as warm_up_scan
 
     warm_up_codecs([get_codec("lossless")])
     try:
         with loading_only():
-            warm_up_scan()
-            warm_up()
+            compile_all()
     except NotCompiled:
         return False
     return True
@@ -32,11 +37,8 @@ def compile_the_rest() -> None:
 
     Other processes find the results on disk, or compile what they need first.
     """
-    from ecgarchive.formats.warmup import warm_up
-    from ecgarchive.summary.warmup import warm_up as warm_up_scan
 
     os.nice(10)
     log.info("Compiling the lossy codecs in the background; until then they are slow to start.")
-    warm_up_scan()
-    warm_up()
+    compile_all()
     log.info("All codecs are compiled.")

@@ -16,7 +16,6 @@ from django.conf import settings
 
 from ecgarchive.archive.db.text import storable
 from ecgarchive.archive.exchange import peers
-from ecgarchive.archive.ingest import folder_import
 from ecgarchive.archive.jobs import job_queue
 from ecgarchive.archive.models import Recording, Status
 from ecgarchive.archive.storage import outages
@@ -64,9 +63,7 @@ def check_folder(folder: Path) -> Path:
 
 def prepare(folder: Path, site: str | None, patient_from: str | None) -> Watch:
     root = check_folder(folder)
-    found = (
-        sites.for_command(None, "--watch-site") if site is None else folder_import.find_site(site)
-    )
+    found = sites.for_command(None, "--watch-site") if site is None else sites.find(site)
     return Watch(root, found, patient_from)
 
 
