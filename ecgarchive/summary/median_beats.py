@@ -11,18 +11,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ecgarchive.dsp.qrs import Places, match_beats
+from ecgarchive.dsp.qrs import Places
 from ecgarchive.kernels.arrays import Floats
 from ecgarchive.recording import Channel, ChannelInfo, Recording, Span, gaps_of
 from ecgarchive.source import Source, sample_at
-from ecgarchive.summary.beats import find_beats
+from ecgarchive.summary.scanning import analyse
 
 STRETCH_S = 30
 MOST_LEADS = 24
 LEAST_BEATS = 3
 
 _LEAST_RATE, _MOST_RATE = 60, 8000
-_BEFORE_S, _AFTER_S = 0.5, 0.75  # around the R peak
+_BEFORE_S, _AFTER_S = 0.5, 0.75  # around the middle of the QRS
 _SHAPE_S, _SHIFT_S = 0.1, 0.08  # on either side of it
 _SLOPE_S, _NUDGE_S = 0.01, 0.012
 _ALIKE = 0.85  # correlation of the slopes in all leads
@@ -155,16 +155,10 @@ def _as_channel(lead: Channel, microvolts: Floats) -> Channel:
 
 
 def _find_places(leads: Sequence[Channel]) -> Places:
-    """The beats of the lead that agrees best with the others, and whose beats look most real."""
-    found = [find_beats(lead) for lead in leads]
-
-    def merit(n: int) -> float:
-        own, reach = found[n].places, round(_SHAPE_S * leads[n].sampling_rate)
-        shared = [(match_beats(own, each.places, reach) >= 0).sum() for each in found]
-        sizes = [max(1, len(own) + len(each.places)) for each in found]
-        return float((2 * np.divide(shared, sizes)).sum() * (1 + found[n].believed.sum()) ** 0.25)
-
-    return found[max(range(len(found)), key=merit)].places if found else np.zeros(0, np.int64)
+    if not leads:
+        return np.zeros(0, np.int64)
+    places = np.rint(analyse(Recording(leads)).beats_s * leads[0].sampling_rate).astype(np.int64)
+    return places[places < max(len(lead.samples) for lead in leads)]
 
 
 def _slopes(signal: Floats, rate: float) -> Floats:
