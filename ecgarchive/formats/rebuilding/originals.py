@@ -10,6 +10,7 @@ import hashlib
 import json
 import struct
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -55,8 +56,15 @@ REGION_KINDS: dict[str, Callable[..., Region]] = {
 
 _LENGTH = struct.Struct("<I")
 _DIGEST_BYTES = 32
-# What a manifest's values raise if they are of the wrong kind. The hash judges all others.
-_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError)
+_MALFORMED = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+    struct.error,
+)
 
 
 @dataclass(frozen=True)
@@ -295,7 +303,7 @@ def listed_files(container: "Container", samples: Source | None = None) -> list[
         return []
     stored = StoredStream(container.attachment(ATTACHMENT))
     found = []
-    try:
+    with reporting_damage():
         (n_bytes,) = _LENGTH.unpack(stored.read(0, _LENGTH.size))
         entries = json.loads(stored.read(_LENGTH.size, n_bytes))
         digests_at = _LENGTH.size + n_bytes
@@ -315,16 +323,19 @@ def listed_files(container: "Container", samples: Source | None = None) -> list[
             digest = stored.read(digests_at + _DIGEST_BYTES * index, _DIGEST_BYTES)
             file = OriginalFile(name, size, digest.hex(), partial(_restored, stored, parts, source))
             found.append(ListedFile(file, parts, is_whole, stored))
-    except _MALFORMED as error:
-        raise _damaged_list() from error
     return found
 
 
-def _damaged_list() -> DamagedError:
-    return DamagedError(
-        "The list of original files is damaged, or was written by a newer ecgarchive; "
-        "upgrade, or restore the blob from a backup."
-    )
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """For work that a manifest's values steer. The hash judges those that raise nothing."""
+    try:
+        yield
+    except _MALFORMED as error:
+        raise DamagedError(
+            "The list of original files is damaged, or was written by a newer ecgarchive; "
+            "upgrade, or restore the blob from a backup."
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -356,10 +367,8 @@ def _restored(
             from ecgarchive.formats.zipped.recipe import follow_recipe  # it brings in numba
 
             content = follow_recipe(stored.pieces(part.at, part.n_recipe_bytes), content)
-        try:
+        with reporting_damage():
             yield from content
-        except _MALFORMED as error:
-            raise _damaged_list() from error
 
 
 def verify_originals(container: "Container", opened: Opened) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from ecgarchive.errors import FormatError
 from ecgarchive.formats import fhir
-from ecgarchive.formats.rebuilding.originals import listed_files
+from ecgarchive.formats.rebuilding.originals import listed_files, reporting_damage
 from ecgarchive.formats.rebuilding.reopening import (
     can_be_read,
     plain_names,
@@ -65,7 +65,8 @@ def make_supplement(container: "Container", scratch: Path | None = None) -> byte
     with TemporaryDirectory(prefix=".ecgarchive-", dir=scratch) as folder:
         paths = [Path(folder, name) for name in plain_names(files)]
         for each, path in zip(files, paths, strict=True):
-            write_for_reading(each, container, path)
+            with reporting_damage():
+                write_for_reading(each, container, path)
         with reopen(paths, container) as opened:
             return _packed(container, _compared(container, opened.source))
 
