@@ -9,13 +9,16 @@ import json
 import zlib
 from typing import Any
 
-from django.db.models import Exists, Model, OuterRef
+from django.db.models import Exists, Field, Model, OuterRef, Q, QuerySet
 
 from ecgarchive.archive.db.cached_query import CachedQuery
 from ecgarchive.archive.ledger.keys import Key
 from ecgarchive.archive.models import (
+    BedEvent,
     Blob,
     Dismissal,
+    FormerNumber,
+    Order,
     Outgoing,
     Patient,
     PatientModel,
@@ -55,7 +58,13 @@ def load(table: type[InLedger], rows: Any) -> Any:
             has_results=Exists(Outgoing.objects.filter(recording=OuterRef("pk")))
             | Exists(SentResult.objects.filter(recording=OuterRef("pk")))
         )
-    return rows.select_related("site") if table is Patient else rows
+    if table is Patient:
+        return rows.select_related("site").annotate(
+            has_dependants=Exists(Order.objects.filter(patient=OuterRef("pk")))
+            | Exists(BedEvent.objects.filter(patient=OuterRef("pk")))
+            | Exists(FormerNumber.objects.filter(patient=OuterRef("pk")))
+        )
+    return rows
 
 
 def encode(row: InLedger) -> bytes:
@@ -65,10 +74,35 @@ def encode(row: InLedger) -> bytes:
         entry["peers"] = list(row.peers.order_by("pk").values(*PEER_FIELDS))
     if isinstance(row, Patient | Recording):
         entry["site"] = row.site.name
+    if isinstance(row, Patient):
+        entry |= _dependants(row)
     if isinstance(row, Recording):
         entry |= _parts_of(row)
     text = json.dumps(entry, separators=(",", ":"), default=str)
     return gzip.compress(text.encode(), mtime=0)
+
+
+def owned_by(chart: Patient) -> dict[str, QuerySet[Any]]:
+    """Select what was sent for a chart's own number, so that a merge changes no list."""
+    return {
+        "orders": Order.objects.filter(Q(home=chart) | Q(patient=chart, home=None)),
+        "bed_events": BedEvent.objects.filter(patient=chart),
+        "former_numbers": FormerNumber.objects.filter(patient=chart),
+    }
+
+
+def plain_fields(table: type[Model]) -> "list[Field[Any, Any]]":
+    fields = table._meta.concrete_fields
+    return [field for field in fields if not (field.is_relation or field.primary_key)]
+
+
+def _dependants(chart: Any) -> Entry:
+    if not (chart.has_dependants or chart.merged_into_id):
+        return {}
+    return {
+        name: list(rows.order_by("pk").values(*(each.name for each in plain_fields(rows.model))))
+        for name, rows in owned_by(chart).items()
+    }
 
 
 def _parts_of(recording: Recording) -> Entry:
@@ -97,8 +131,7 @@ def _readings(recording: Recording) -> Entry:
     if not recording.reading_version:
         return {}
     versions = recording.readings.filter(version__lte=recording.reading_version).order_by("version")
-    kept = [field.name for field in Reading._meta.concrete_fields if not field.is_relation]
-    return {"readings": list(versions.values(*(name for name in kept if name != "id")))}
+    return {"readings": list(versions.values(*(each.name for each in plain_fields(Reading))))}
 
 
 def _decisions(recording: Recording) -> Entry:

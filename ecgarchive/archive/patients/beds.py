@@ -46,6 +46,7 @@ def note(site: Site, number: str, visit: str, kind: BedEvent.Kind, bed: Bed, at:
         event = {"site": site, "patient": patient, "visit": visit, "kind": kind, "at": at, **place}
         if not BedEvent.objects.filter(**event).exists():
             BedEvent.objects.create(**event)
+            Patient.objects.filter(pk=patient.pk).touch()
 
 
 def cancel(
@@ -60,8 +61,8 @@ def cancel(
     events = _events_of(patient).filter(_same_visit(visit), at__lte=at)
     if latest := events.filter(kind=kind).order_by("at", "pk").last():
         if kind == BedEvent.Kind.ADMISSION:
-            events.filter(kind=BedEvent.Kind.TRANSFER, at__gte=latest.at).delete()
-        latest.delete()
+            _remove(events.filter(kind=BedEvent.Kind.TRANSFER, at__gte=latest.at))
+        _remove(events.filter(pk=latest.pk))
     return latest.at if latest else None
 
 
@@ -74,6 +75,12 @@ def erase(patient: Patient) -> None:
         if (before := earlier.order_by("at", "pk").last()) and _departure(before) is None:
             kind = BedEvent.Kind.TRANSFER
             note(patient.site, before.patient.number, before.visit, kind, Bed(), arrival.at)
+    _remove(events)
+
+
+def _remove(events: QuerySet[BedEvent]) -> None:
+    """Each is in its chart's ledger entry."""
+    Patient.objects.filter(pk__in=events.values("patient")).touch()
     events.delete()
 
 

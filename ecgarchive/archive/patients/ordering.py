@@ -114,6 +114,7 @@ def _change(order: Order, action: Action, stated: Mapping[str, Any], at: datetim
         order.state = Order.State.SCHEDULED
     order.message_at = at
     order.save()
+    orders.note_in_ledger(order)
     if _state_of(order) != before:
         subject = Subject(order.site_id, order.patient_id)
         detail = {"order_id": order.pk, "change": action.value}

@@ -7,6 +7,7 @@ one chart. Call whatever changes them with that chart locked.
 from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta
 from typing import Any
+from uuid import UUID
 
 from django.db.models import F, Q, QuerySet
 
@@ -23,6 +24,7 @@ LATE_WITHIN = timedelta(days=30)
 """An order that comes longer than this after a recording has only reused its accession number."""
 
 _KEYS = ("study_uid", "accession")
+_NUMBERS = (*_KEYS, "filler_number", "placer_number")
 _KEPT = (*_KEYS, "placer_number", "filler_number", "description", "location", "referrer")
 _ANY_WITH = {key: CachedQuery(lambda: Order.objects.only("id"), key, 1) for key in _KEYS}
 
@@ -93,6 +95,13 @@ def join(recording: Recording, named: Iterable[Order]) -> None:
         vars(recording).update(search_columns.of(with_order(recording, recording.findings)))
     if order and order.state == Order.State.SCHEDULED:
         Order.objects.filter(pk=order.pk, state=order.state).update(state=Order.State.DONE)
+        note_in_ledger(order)
+
+
+def note_in_ledger(*changed: Order) -> None:
+    """An order is in the entry of the chart whose number it was placed for."""
+    if ids := {order.home_id or order.patient_id for order in changed}:
+        Patient.objects.filter(pk__in=ids).touch()
 
 
 def rejoin(recording: Recording) -> None:
@@ -103,6 +112,7 @@ def rejoin(recording: Recording) -> None:
         return
     recording.save(update_fields=["order", "ordered", *search_columns.NAMES])
     left = Order.objects.filter(pk=before[0] or 0, state=Order.State.DONE, recordings=None)
+    note_in_ledger(*(Order(**row) for row in left.values()))
     left.update(state=Order.State.SCHEDULED)
 
 
@@ -117,7 +127,7 @@ def join_earlier_recordings(order: Order) -> None:
         named, patient=order.patient_id, order=None, deleted_at=None
     )
     for recording in unjoined.select_for_update(no_key=True).order_by("pk"):
-        had_order = bool(recording.ordered)  # which a rebuild has lost
+        had_order = bool(recording.ordered)  # which was lost with its chart's entry
         rejoin(recording)
         if recording.blob_id and not had_order:
             changes.send_results([recording], {"kind": changes.JOINED})
@@ -152,7 +162,7 @@ def follow_unmerge(remaining: Patient, chart: Patient, leaving: Collection[Patie
 
 
 def follow_rebuilt_charts() -> None:
-    """Move the orders of an older database by the merges that a rebuild has done or undone."""
+    """Move orders by the merges that a rebuild has done or undone, and find their recordings."""
     merged = Q(home__isnull=False) | Q(patient__merged_into__isnull=False)
     for order in Order.objects.filter(merged).select_related("home", "patient"):
         own = order.home or order.patient
@@ -161,15 +171,28 @@ def follow_rebuilt_charts() -> None:
     Recording.objects.filter(order__isnull=False).exclude(order__patient=F("patient")).update(
         order=None
     )
+    unlinked = Recording.objects.filter(order=None, ordered__isnull=False)
+    for pk, patient_id, ordered in unlinked.values_list("pk", "patient", "ordered").iterator():
+        Recording.objects.filter(pk=pk).update(order=_find_again(patient_id, ordered or {}))
+
+
+def _find_again(patient_id: UUID | None, ordered: Mapping[str, str]) -> Order | None:
+    """A later message may have changed some of the numbers that a recording has of its order."""
+    own = Order.objects.filter(patient=patient_id).order_by("-pk")
+    same = (own.filter(**{key: ordered[key]}).first() for key in _NUMBERS if ordered.get(key))
+    return next(filter(None, same), None)
 
 
 def erase_with(recording: Recording) -> None:
     """Remove the order of a recording that is being erased, unless another answers it too."""
     if recording.order and not recording.order.recordings.exclude(pk=recording.pk).exists():
+        note_in_ledger(recording.order)
         recording.order.delete()
         recording.order = None
 
 
 def erase_closed(chart: Patient) -> None:
     """Remove a chart's orders with its last recording, except those that still ask for an ECG."""
-    chart.orders.exclude(state=Order.State.SCHEDULED).delete()
+    closed = chart.orders.exclude(state=Order.State.SCHEDULED)
+    note_in_ledger(*closed)
+    closed.delete()

@@ -1,4 +1,4 @@
-"""Rebuild the sites and the charts."""
+"""Rebuild the sites, and the charts with their orders and beds."""
 
 from uuid import UUID
 
@@ -64,6 +64,7 @@ def rebuild_charts(ledger: Ledger) -> int:
                         chart.number, chart.revision, chart.pending = chart.pk.hex, 0, CLEAN
                         chart.merged_into = chart.merged_via = None
                     chart.overwrite()
+                    _set_dependants(chart, found.entry, is_known=UUID(id) in rows)
     for found in unfinished:
         _finish(ledger, _make_chart(ledger, found))
     return n_changed
@@ -72,6 +73,18 @@ def rebuild_charts(ledger: Ledger) -> int:
 def _make_chart(ledger: Ledger, found: Found) -> Patient:
     site = find_site(ledger, found.entry["site"])
     return Patient(site=site, **entries.values_for(Patient, found.entry), **found.columns)
+
+
+def _set_dependants(chart: Patient, entry: entries.Entry, is_known: bool) -> None:
+    """Afterwards, `orders.follow_rebuilt_charts` gives the orders their merges and recordings."""
+    for name, rows in entries.owned_by(chart).items():
+        if is_known:
+            rows.delete()
+        fields = entries.plain_fields(rows.model)
+        site = {"site": chart.site} if hasattr(rows.model, "site") else {}
+        for each in entry.get(name, []):
+            values = {f.name: f.to_python(each[f.name]) for f in fields if f.name in each}
+            rows.create(patient=chart, **site, **values)
 
 
 def _is_taken(chart: Patient) -> bool:

@@ -94,7 +94,6 @@ class Recordings:
             new.home = None
         old = Recording.objects.select_related("blob", "lossless_copy").filter(pk=new.pk).first()
         new.uploader = User.objects.filter(username=entry["uploader"] or "", sites=site).first()
-        new.order_id = old.order_id if old else None
         new.import_run_id = old.import_run_id if old else None
         new.blob, new.lossless_copy = _blob(entry["blob"]), _blob(entry["lossless_copy"])
         new.status = Status.STORED if new.blob else Status.QUEUED if new.patient else Status.HELD

@@ -201,7 +201,7 @@ def _filing_of(recording: Recording) -> Filing:
     names = (each for each in recording.site.issuers if ":" not in each)  # not FHIR's addresses
     issuer = chart.issuer or next(names, "")
     filing = Filing(str(recording.pk), chart.number, issuer, start.isoformat() if start else "")
-    if ordered := recording.ordered:  # After a rebuild, this is all that is left of the order.
+    if ordered := recording.ordered:  # It is left even if the chart's entry was lost.
         numbers = {key: [n] for key in ("placer", "filler") if (n := ordered[f"{key}_number"])}
         references = numbers | (recording.order.references if recording.order else {})
         return replace(filing, accession=ordered["accession"], references=references)

@@ -70,7 +70,7 @@ def restore(
     from ecgarchive.archive.integrity import backups
 
     contents = backups.restore(folder, take_over)
-    print_advice_after_recovery()
+    print_advice_after_recovery(is_set_back=not take_over)
     _sum_up("Restored", contents, _SET_BACK, *[_REBUILD] * take_over)
 
 

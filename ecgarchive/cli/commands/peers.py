@@ -25,16 +25,13 @@ def _start() -> None:
     start()
 
 
-def print_advice_after_recovery() -> None:
+def print_advice_after_recovery(is_set_back: bool = False) -> None:
     """Say what a restore or a rebuild means for the record systems, if there are any."""
     from ecgarchive.archive.exchange import peers
 
     for peer in peers.listed(None).filter(protocol=ProtocolName.HL7.value):
-        typer.echo(
-            f"Have the {peer} send its open ECG orders again, and an admission for each patient "
-            "who is in a bed. After a restore alone, it must repeat all messages since the backup.",
-            err=True,
-        )
+        if is_set_back:
+            typer.echo(f"Have the {peer} repeat all its messages since the backup.", err=True)
         if peer.gets_results:
             n_unsent = peer.outgoing.filter(sent_at=None).count()
             typer.echo(

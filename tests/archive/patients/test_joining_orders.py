@@ -11,7 +11,7 @@ from ecgarchive.archive.patients import orders
 from ecgarchive.archive.retention import deletion
 from ecgarchive.archive.storage import store_marker
 from tests.archive.helpers import set_policy
-from tests.archive.patients.people import chart, ecg, merge, route
+from tests.archive.patients.people import ecg, merge, route
 from tests.archive.rebuild.test_rebuild import (
     lose_database_and_rebuild,
     rebuild,
@@ -143,6 +143,7 @@ def test_a_rebuild_keeps_orders_with_their_charts_and_on_their_recordings(hospit
     merge(hospital, "1", into="2")
     set_back(earlier)
     rebuild()
-    assert (joined(answer), str(joined(answer).patient_id)) == (asked, chart(hospital, "2")["id"])
+    assert (joined(answer).study_uid, joined(answer).patient.number) == (asked.study_uid, "2")
     lose_database_and_rebuild(hospital)
+    assert (joined(answer).state, joined(answer).home.number) == ("done", "1")
     assert hospital.get(route(answer)).json()["order"]["study_uid"] == "1.2.3"

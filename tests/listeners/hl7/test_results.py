@@ -287,9 +287,9 @@ def test_a_rebuild_brings_back_the_results_that_wait(
     store_marker.claim_store()
     writing.write_everything()
     lose_database_and_rebuild(hospital)
-    print_advice_after_recovery()
+    print_advice_after_recovery(is_set_back=True)
     advice = capsys.readouterr().err
-    assert "open ECG orders" in advice
+    assert "repeat all its messages" in advice
     assert f"to {receiver.address}, beginning with the 1 that" in advice
 
     older = snapshot()
