@@ -51,7 +51,7 @@ _FILES = CachedQuery(lambda: UploadedFile.objects.only("name", *_OBJECT), "recor
 
 
 def load(table: type[InLedger], rows: Any) -> Any:
-    """Fetch rows with all that their entries need."""
+    """Fetch rows so that their entries take few further queries."""
     if table is Recording:
         joined = rows.select_related("site", "patient", "uploader", "blob", "lossless_copy")
         return joined.annotate(
@@ -96,8 +96,8 @@ def plain_fields(table: type[Model]) -> "list[Field[Any, Any]]":
     return [field for field in fields if not (field.is_relation or field.primary_key)]
 
 
-def _dependants(chart: Any) -> Entry:
-    if not (chart.has_dependants or chart.merged_into_id):
+def _dependants(chart: Patient) -> Entry:
+    if not (vars(chart).get("has_dependants", True) or chart.merged_into_id):
         return {}
     return {
         name: list(rows.order_by("pk").values(*(each.name for each in plain_fields(rows.model))))
@@ -140,9 +140,9 @@ def _decisions(recording: Recording) -> Entry:
     return {name: list(map(fields_of, getattr(recording, name).all())) for name in DECISIONS}
 
 
-def _results(recording: Any) -> Entry:
+def _results(recording: Recording) -> Entry:
     """Say where each peer has filed the recording's result, and what is still to be sent to it."""
-    if not recording.has_results:
+    if not vars(recording).get("has_results", True):
         return {}
     unsent = recording.outgoing.filter(kind=Outgoing.RESULT, sent_at=None).order_by("pk")
     sent = SentResult.objects.filter(recording=recording).order_by("pk")
