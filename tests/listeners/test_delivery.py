@@ -7,10 +7,14 @@ import pytest
 from django.utils import timezone
 
 from ecgarchive.archive.exchange import outbox, peers
-from ecgarchive.archive.models import AuditEvent, Outgoing, Recording
+from ecgarchive.archive.integrity import backups
+from ecgarchive.archive.models import AuditEvent, Outgoing, Peer, Recording
 from ecgarchive.archive.statistics import gauges
+from ecgarchive.archive.storage import store_marker
 from ecgarchive.listeners import delivery
+from tests.archive.integrity.test_restore import lose_the_archive
 from tests.archive.patients.people import results, send
+from tests.cli.test_connecting import run
 from tests.hospital import refusal
 
 
@@ -155,3 +159,22 @@ def test_a_silent_peer_delays_no_other_and_two_processes_send_nothing_twice(hosp
         thread.join()
     assert (sorted(tried[:20]), tried[20:]) == (list(range(20)), ["slow"])
     assert not Outgoing.objects.filter(sent_at=None).exists()
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_restored_archive_sends_nothing_until_it_is_told_to(
+    hospital, wire, settings, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ecgarchive.service.startup.start", lambda: None)
+    store_marker.claim_store()
+    add(peer(), "waiting")
+    backups.back_up(tmp_path / "backup")
+    lose_the_archive(hospital, settings)
+    assert "peer resume" in run(f"restore {tmp_path / 'backup'}")
+    add(Peer.objects.get(), "later")
+    delivery.deliver_due()
+    assert wire.tried == []
+    assert all("peer resume" in each["last_error"] for each in results(hospital, "outbox/"))
+    assert "2 message" in run("peer resume")
+    delivery.deliver_due()
+    assert wire.tried == ["waiting", "later"]

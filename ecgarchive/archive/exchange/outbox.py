@@ -17,7 +17,7 @@ from ecgarchive.archive.audit import audit_log
 from ecgarchive.archive.db.read_tracker import Subject
 from ecgarchive.archive.db.text import storable
 from ecgarchive.archive.errors import ConflictError, NotFoundError
-from ecgarchive.archive.models import Outgoing, Peer, Recording, User
+from ecgarchive.archive.models import Lease, Outgoing, Peer, Recording, User
 from ecgarchive.archive.users import permissions
 from ecgarchive.errors import EcgArchiveError
 
@@ -25,6 +25,12 @@ FIRST_PAUSE_S, LONGEST_PAUSE_S = 2, 300
 KEEP_SENT = timedelta(days=7)
 NOTE_SENT_AFTER = timedelta(seconds=10)
 
+PAUSED = (
+    "Nothing has been sent since the archive was restored. Unless this is a rehearsal, have the "
+    "operator run `ecgarchive peer resume`."
+)
+
+_PAUSE = "outbox paused"  # the name of a lease, which no backup holds
 _MAX_ERROR = 1000
 _BATCH = 1000
 _EPOCH, _MICROSECOND = datetime.fromtimestamp(0, UTC), timedelta(microseconds=1)
@@ -59,7 +65,30 @@ def _due() -> QuerySet[Outgoing]:
 
 def peers_with_due_messages() -> list[int]:
     waiting = Peer.objects.filter(Exists(_due().filter(peer=OuterRef("pk"))))
-    return list(waiting.values_list("pk", flat=True))
+    if (peer_ids := list(waiting.values_list("pk", flat=True))) and is_paused():
+        if (unexplained := _due().exclude(last_error=PAUSED)).exists():
+            unexplained.update(last_error=PAUSED)
+        return []
+    return peer_ids
+
+
+def pause() -> None:
+    """Send nothing until `resume`, if there is any peer that the archive can call."""
+    if Peer.objects.exclude(port=None).exists():
+        Lease.objects.get_or_create(name=_PAUSE, defaults={"until": timezone.now()})
+
+
+def is_paused() -> bool:
+    return Lease.objects.filter(name=_PAUSE).exists()
+
+
+@transaction.atomic
+def resume() -> int:
+    """End a pause, and return the number of messages that wait."""
+    Lease.objects.filter(name=_PAUSE).delete()
+    unsent = Outgoing.objects.filter(sent_at=None)
+    unsent.filter(last_error=PAUSED).update(last_error="")
+    return unsent.count()
 
 
 def claim_next(peer_id: int) -> Outgoing | None:

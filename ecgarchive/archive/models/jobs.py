@@ -39,7 +39,10 @@ class Job(models.Model):
 
 
 class Lease(models.Model):
-    """A periodic task or a backup, which one process holds; see `archive.jobs.leases`."""
+    """A periodic task or a backup, which one process holds; see `archive.jobs.leases`.
+
+    A row with no holder also marks an unfinished restore, or a paused outbox.
+    """
 
     name = models.CharField(max_length=64, primary_key=True)
     holder = models.UUIDField(null=True)

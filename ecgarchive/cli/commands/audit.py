@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from ecgarchive.cli.commands.maintenance import start_existing
-from ecgarchive.cli.output.audit_report import print_audit_check
+from ecgarchive.cli.commands.starting import start_existing
+from ecgarchive.cli.output.checks import print_audit_check
 
 app = typer.Typer(no_args_is_help=True, help="Export and check the audit log.")
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecgarchive.cli.commands.maintenance import start_existing
 from ecgarchive.cli.commands.peers import print_advice_after_recovery
+from ecgarchive.cli.commands.starting import start, start_existing
 from ecgarchive.cli.output.terminal import printable
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def restore(
 
     All that is intact is restored. Exit status 1 if anything is missing or damaged.
     """
-    start_existing(may_create=True)
+    start()
     from ecgarchive.archive.integrity import backups
 
     contents = backups.restore(folder, take_over)

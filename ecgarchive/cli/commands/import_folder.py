@@ -1,4 +1,4 @@
-"""The `import` and `undo-import` commands."""
+"""Define the `import` and `undo-import` commands."""
 
 import logging
 import sys
@@ -11,6 +11,7 @@ import typer
 from typer import Argument, Option
 
 from ecgarchive.cli.commands import files
+from ecgarchive.cli.commands.starting import start
 from ecgarchive.cli.output.terminal import printable, progress_bars
 from ecgarchive.source import Progress
 
@@ -58,8 +59,6 @@ def import_folder(
     no_wait: Annotated[bool, Option("--no-wait", help="Leave compression to the workers.")] = False,
 ) -> None:
     """Take a folder of recordings into the archive. Run it again to resume."""
-    from ecgarchive.service.startup import start
-
     start()
     from ecgarchive.archive.errors import RequestError
     from ecgarchive.archive.ingest import compression, folder_import
@@ -106,8 +105,6 @@ def undo_import(
     number: Annotated[int | None, Argument(help="Leave it out to list the imports.")] = None,
 ) -> None:
     """Delete the recordings that one import added. They can come back until they are erased."""
-    from ecgarchive.service.startup import start
-
     start()
     from ecgarchive.archive.ingest import import_runs
 

@@ -7,32 +7,14 @@ from typing import Annotated
 
 import typer
 
-from ecgarchive.cli.commands.rebuild import print_ledger_check
-from ecgarchive.cli.output.audit_report import print_audit_check
+from ecgarchive.cli.commands.starting import start, start_existing
+from ecgarchive.cli.output.checks import print_audit_check, print_ledger_check
 from ecgarchive.cli.output.terminal import printable
 
 
 def register(app: typer.Typer) -> None:
     for command in (verify, take_over):
         app.command()(command)
-
-
-def start_existing(may_create: bool = False) -> None:
-    """Start on an existing archive only.
-
-    A mistyped ECGARCHIVE_HOME must not verify as intact, or give an empty backup.
-    """
-    from ecgarchive.service.home import Home, SetupError
-    from ecgarchive.service.startup import start
-
-    start()
-    from ecgarchive.archive.models import Site
-
-    if not (may_create or Site.objects.exists()):
-        raise SetupError(
-            f"This archive is new and empty. Check ECGARCHIVE_HOME ({Home.find().folder}) and "
-            "DATABASE_URL."
-        )
 
 
 def verify(
@@ -117,7 +99,7 @@ def take_over(
 
     Any other database that uses them can no longer write or remove anything there.
     """
-    start_existing(may_create=True)
+    start()
     from ecgarchive.archive.integrity import mirroring, protection
     from ecgarchive.archive.storage import store_marker
     from ecgarchive.archive.storage.blob_store import blob_store

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from ecgarchive.cli.commands.starting import start, start_existing
+
 app = typer.Typer(no_args_is_help=True, help="Manage the carts and systems that may connect.")
 
 
@@ -19,20 +21,20 @@ _Name = Annotated[
 ]
 
 
-def _start() -> None:
-    from ecgarchive.service.startup import start
-
-    start()
-
-
 def print_advice_after_recovery(is_set_back: bool = False) -> None:
     """Say what a restore or a rebuild means for the record systems, if there are any."""
-    from ecgarchive.archive.exchange import peers
+    from ecgarchive.archive.exchange import outbox, peers
 
+    if is_paused := outbox.is_paused():
+        typer.echo(
+            "No result or commitment report will be sent until you run `ecgarchive peer resume`. "
+            "Do not run it if this is a rehearsal.",
+            err=True,
+        )
     for peer in peers.listed(None).filter(protocol=ProtocolName.HL7.value):
         if is_set_back:
             typer.echo(f"Have the {peer} repeat all its messages since the backup.", err=True)
-        if peer.gets_results:
+        if peer.gets_results and not is_paused:
             n_unsent = peer.outgoing.filter(sent_at=None).count()
             typer.echo(
                 f"Warning: the service will send results to {peer.address}, beginning with the "
@@ -65,7 +67,7 @@ def add(
     pdf: Annotated[bool, typer.Option("--pdf", help="Put the PDF into each result.")] = False,
 ) -> None:
     """Register a peer for one site. It can connect at once, with no restart."""
-    _start()
+    start()
     from ecgarchive.archive.exchange import peers
 
     new = peers.NewPeer(
@@ -87,7 +89,7 @@ def add(
 @app.command("list")
 def list_peers() -> None:
     """Show every peer, with protocol, site, address, options and last contact."""
-    _start()
+    start()
     from ecgarchive.archive.exchange import peers
 
     for peer in peers.listed(None):
@@ -106,7 +108,7 @@ def remove(
     ] = None,
 ) -> None:
     """Remove a peer, together with the messages that wait for it."""
-    _start()
+    start()
     from ecgarchive.archive.errors import NotFoundError, RequestError
     from ecgarchive.archive.exchange import peers
 
@@ -117,3 +119,12 @@ def remove(
         raise RequestError(f"Two peers are named {name!r}; say which with --protocol.")
     n_unsent = peers.remove(None, found[0].pk)
     typer.echo(f"Removed the {found[0]}, and {n_unsent} unsent message(s).")
+
+
+@app.command()
+def resume() -> None:
+    """Let a restored archive send results and commitment reports again."""
+    start_existing()
+    from ecgarchive.archive.exchange import outbox
+
+    typer.echo(f"The outbox is being sent. It holds {outbox.resume():,} message(s).")

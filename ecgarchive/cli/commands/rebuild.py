@@ -1,14 +1,10 @@
-"""The `rebuild` command, and what `verify` says of the ledger."""
-
-from typing import TYPE_CHECKING
+"""Define the `rebuild` command."""
 
 import typer
 
 from ecgarchive.cli.commands.peers import print_advice_after_recovery
+from ecgarchive.cli.commands.starting import start
 from ecgarchive.cli.output.terminal import printable
-
-if TYPE_CHECKING:
-    from ecgarchive.archive.ledger.checking import Outcome
 
 _NOT_IN_THE_STORE = (
     "The store does not hold users, passwords, tokens, the audit log, requests for approval or the "
@@ -21,8 +17,6 @@ def rebuild() -> None:
 
     Any other database that used the store is shut out of it. Exit status 1 if anything is missing.
     """
-    from ecgarchive.service.startup import start
-
     start()
     from ecgarchive.archive.rebuild import run
 
@@ -45,17 +39,3 @@ def rebuild() -> None:
     typer.echo(f"{_NOT_IN_THE_STORE} {advice} Then run `ecgarchive verify`.")
     print_advice_after_recovery()
     raise typer.Exit(1 if report.problems or report.unclaimed else 0)
-
-
-def print_ledger_check(found: "Outcome") -> None:
-    if found.n_mended:
-        typer.echo(
-            f"Ledger entries that were missing or damaged, and are mended: {found.n_mended:,}."
-        )
-    if found.n_unwritten:
-        typer.echo(f"Ledger entries that the service has still to write: {found.n_unwritten:,}.")
-    if found.n_ahead:
-        typer.echo(
-            f"The database is older than the blob store, which has {found.n_ahead:,} newer ledger "
-            "entries. Stop the service, and run `ecgarchive rebuild`."
-        )

@@ -8,7 +8,7 @@ from uuid import UUID
 
 import typer
 
-from ecgarchive.cli.commands.maintenance import start_existing
+from ecgarchive.cli.commands.starting import start_existing
 from ecgarchive.cli.output.terminal import printable
 
 approval_app = typer.Typer(

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from ecgarchive.cli.commands.starting import start
+
 app = typer.Typer(no_args_is_help=True, help="Manage users and their secrets.")
 
 
@@ -19,12 +21,6 @@ _Days = Annotated[
 ]
 
 
-def _start() -> None:
-    from ecgarchive.service.startup import start
-
-    start()
-
-
 @app.command()
 def add(
     name: str,
@@ -36,7 +32,7 @@ def add(
     token_days: _Days = None,
 ) -> None:
     """Add a user, and print a password and an API token."""
-    _start()
+    start()
     from ecgarchive.archive.users import console
 
     login = console.add_user(name, role.value, site or (), token_days)
@@ -50,7 +46,7 @@ def add(
 @app.command()
 def token(name: str, days: _Days = None) -> None:
     """Print a new API token. The user's other tokens stay valid."""
-    _start()
+    start()
     from ecgarchive.archive.users import console
 
     typer.echo(console.issue_token(name, days))
@@ -59,7 +55,7 @@ def token(name: str, days: _Days = None) -> None:
 @app.command()
 def password(name: str) -> None:
     """Print a new password, and end the user's sessions."""
-    _start()
+    start()
     from ecgarchive.archive.users import accounts, console
 
     new = console.reset_password(name)
@@ -75,7 +71,7 @@ def password(name: str) -> None:
 @app.command()
 def revoke(name: str) -> None:
     """Revoke all of a user's tokens, the password, the sessions and single sign-on."""
-    _start()
+    start()
     from ecgarchive.archive.users import console
 
     n_tokens = console.revoke(name)
@@ -94,7 +90,7 @@ def link(
 
     The user's password, sessions and tokens end.
     """
-    _start()
+    start()
     from ecgarchive.archive.users import console
 
     n_tokens = console.link(name, subject, keep_tokens)
@@ -105,7 +101,7 @@ def link(
 @app.command("list")
 def list_users() -> None:
     """Show every user, with role and sites."""
-    _start()
+    start()
     from ecgarchive.archive.models import User
 
     for user in User.objects.prefetch_related("sites").order_by("username"):

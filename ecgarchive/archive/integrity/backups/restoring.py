@@ -11,6 +11,7 @@ from django.utils import timezone
 from ecgarchive.archive.audit import audit_log, heads
 from ecgarchive.archive.db import dump, earlier_schema
 from ecgarchive.archive.errors import ConflictError
+from ecgarchive.archive.exchange import outbox
 from ecgarchive.archive.integrity import verification
 from ecgarchive.archive.integrity.backup_folder import layout, manifest, reading
 from ecgarchive.archive.integrity.backup_folder.reading import Backup, Contents, Entry
@@ -33,6 +34,7 @@ def restore(folder: Path, take_over: bool = False) -> Contents:
 
     The objects are copied first and all rows follow in one commit, so an interrupted restore can be
     run again. With `take_over`, the stores may be another database's, which is then shut out.
+    Without it this may be a rehearsal beside the live archive, so the outbox is paused.
     """
     with reading.opened(folder) as backup:
         if not earlier_schema.is_known(backup.manifest.migrations):
@@ -50,6 +52,8 @@ def restore(folder: Path, take_over: bool = False) -> Contents:
             with earlier_schema.migrating_transaction():
                 _load_rows(backup)
                 _describe_copies(backup, doubtful)
+                if not take_over:
+                    outbox.pause()
                 Lease.objects.create(**unfinished, until=timezone.now())
         ledger.write_everything()
         heads.replace(backup.manifest.audit_heads)
