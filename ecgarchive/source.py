@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 from fractions import Fraction
@@ -91,18 +92,28 @@ def stream(
 ) -> Iterator[list[Channel]]:
     """Every channel, in consecutive stretches of time of about `piece_samples` in all."""
     rates = [channel.sampling_rate for channel in source.channels]
-    piece_s = max(1, int(piece_samples / sum(rates)))
-    n_pieces = max(1, math.ceil(duration_s(source) / piece_s))
-    starts = [0] * len(rates)
-    for piece in range(1, n_pieces + 1):
+    starts, lengths = [0] * len(rates), list(source.lengths)
+    stop_s, total_s = 0, duration_s(source)
+    while True:
+        # A slow channel may go on for far longer than the fast ones.
+        going = (rate for rate, at, n in zip(rates, starts, lengths, strict=True) if at < n)
+        stop_s += max(1, math.floor(min(piece_samples / (sum(going) or 1), total_s + 1)))
         stops = [
-            n if piece == n_pieces else min(n, sample_at(piece * piece_s, rate))
-            for rate, n in zip(rates, source.lengths, strict=True)
+            n if stop_s >= total_s else min(n, sample_at(stop_s, rate))
+            for rate, n in zip(rates, lengths, strict=True)
         ]
         yield source.read([Span(index, starts[index], stop) for index, stop in enumerate(stops)])
-        starts = stops
         if progress:
-            progress(piece / n_pieces)
+            progress(1.0 if stops == lengths else stop_s / total_s)
+        if (starts := stops) == lengths:
+            return
+
+
+def time_at(source: Source, time_s: float) -> datetime | None:
+    """None if the source has no start time, or one so late that the calendar ends first."""
+    with suppress(OverflowError):
+        return source.start_time and source.start_time + timedelta(seconds=time_s)
+    return None
 
 
 class Excerpt:
@@ -167,8 +178,7 @@ class Excerpt:
 
     @property
     def start_time(self) -> datetime | None:
-        origin = self._source.start_time
-        return origin and origin + timedelta(seconds=self.start_s)
+        return time_at(self._source, self.start_s)
 
     @property
     def metadata(self) -> Mapping[str, Any]:

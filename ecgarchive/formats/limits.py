@@ -13,6 +13,8 @@ MAX_IN_MEMORY_BYTES = 2**28
 """For a file, or a part of one, that is parsed whole."""
 MAX_SAMPLES = 2**36
 """Of all channels together. Gaps count: they claim any length without a byte of data."""
+MAX_DURATION_YEARS = 10
+"""A wrong sampling rate claims any duration with a few samples, and a blob indexes each hour."""
 MAX_MEDIAN_SAMPLES = 2**20
 """Of all the leads of a file's median beats, which are held in memory. A cart's have 15,000."""
 MAX_ANNOTATION_TEXT_BYTES_AN_HOUR = 2**24
@@ -67,6 +69,14 @@ def check_lengths(name: str, lengths: Sequence[int]) -> None:
         raise FormatError(
             f"{name} claims {sum(lengths)} samples, over the limit of {MAX_SAMPLES}; "
             "split the recording."
+        )
+
+
+def check_duration(name: str, duration_s: float) -> None:
+    if (years := duration_s / (365.25 * 24 * 3600)) > MAX_DURATION_YEARS:
+        raise FormatError(
+            f"{name} claims to last {years:.3g} years, over the limit of {MAX_DURATION_YEARS}; "
+            "check its sampling rates."
         )
 
 

@@ -31,11 +31,11 @@ from ecgarchive.formats import (
 from ecgarchive.formats.base import Format, Inputs, Member, Opened
 from ecgarchive.formats.interpretation import check_shared_keys
 from ecgarchive.formats.kinds import KEEP_AS_DOCUMENT, kind_of
-from ecgarchive.formats.limits import check_lengths, check_size
+from ecgarchive.formats.limits import check_duration, check_lengths, check_size
 from ecgarchive.formats.staging import staged, unpacking_folder
 from ecgarchive.formats.units import amplitude_warnings, checked_hint
 from ecgarchive.formats.zipped.members import find_zips, unpack
-from ecgarchive.source import Progress, Source
+from ecgarchive.source import Progress, Source, duration_s, time_at
 
 FORMATS = (
     ecgz.FORMAT,
@@ -120,6 +120,8 @@ def open_recording(
         check_lengths(main.name, opened.source.lengths)
         notes = [*opened.warnings, *_unused_hints(opened.source, inputs)]
         if chosen is not ecgz.FORMAT:  # it was judged when first read, and a glance costs a chunk
+            for part in (opened.source, opened.median_beats):
+                check_duration(main.name, duration_s(part) if part else 0)
             notes += amplitude_warnings(opened.source)
         return replace(
             opened,
@@ -238,6 +240,8 @@ def write_recording(
         )
     if chosen is not ecgz.FORMAT:
         check_shared_keys(source.metadata)
+        if source.start_time and not time_at(source, duration_s(source)):
+            raise FormatError("The recording ends after the year 9999; correct its start time.")
     assert chosen.write
     with staged(path.parent) as folder:
         chosen.write(source, folder / path.name, progress)

@@ -7,14 +7,15 @@ import shutil
 import tempfile
 from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from functools import partial
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 
 import pytest
 
 import ecgarchive
-from ecgarchive import EcgArchiveError
+from ecgarchive import EcgArchiveError, Recording
 from ecgarchive.cli.output import reports
 from ecgarchive.container import Container, make_plan, verify
 from ecgarchive.errors import FormatError, TargetError
@@ -23,6 +24,7 @@ from ecgarchive.formats.grouping import group_files
 from ecgarchive.formats.rebuilding.lossy_originals import write_lossy_originals
 from ecgarchive.formats.rebuilding.supplements import make_supplement
 from ecgarchive.recording import Span
+from ecgarchive.source import Excerpt, stream
 from ecgarchive.summary import Analysis, analyse, describe
 from tests.formats import carts
 from tests.formats import test_text_devices as devices
@@ -35,6 +37,7 @@ from tests.formats.test_text import LAYOUTS, watch
 from tests.formats.whole_record import whole_record
 from tests.golden.uploads import WRITERS
 from tests.mutation import FACTOR, assert_read_or_refused, mutate_file, pick, survey
+from tests.reference import lead
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecgarchive.EcgArchiveWarning")
 
@@ -188,3 +191,28 @@ def test_a_mutant_of_a_synthetic_file(tmp_path, name):
 def test_a_mutant_of_a_real_file(tmp_path, data, pattern):
     originals = {path.name: path.read_bytes() for path in sorted(data.glob(pattern))}
     assert survey(pattern, 3, mutant_reader(originals, tmp_path)).total() >= 3
+
+
+@pytest.mark.parametrize("which", ["rhythm", "median beats"])
+def test_a_rate_that_makes_a_few_samples_last_for_ages_is_refused(tmp_path, which):
+    exported(".json", tmp_path)
+    parts = (tmp_path / "r.json").read_text().split('"period":2.0')
+    at = 1 if which == "median beats" else -1
+    text = '"period":1e14'.join('"period":2.0'.join(side) for side in (parts[:at], parts[at:]))
+    (tmp_path / "r.json").write_text(text)
+    with pytest.raises(FormatError, match=r"claims to last 1\.27e\+05 years"):
+        open_recording([tmp_path / "r.json"])
+
+
+def test_a_slow_channel_that_outlasts_a_fast_one_is_read_in_few_pieces():
+    channels = [lead(range(5000), 1e6), lead(range(300), 1e-6)]
+    pieces = list(islice(stream(Recording(channels)), 9))
+    for channel, parts in zip(channels, zip(*pieces, strict=True), strict=True):
+        assert [x for part in parts for x in part.samples] == channel.samples.tolist()
+
+
+def test_a_start_at_the_end_of_the_calendar(tmp_path):
+    late = Recording([lead(range(3000))], datetime(9999, 12, 31, 23, 59, 59))
+    assert Excerpt(late, 2).start_time is None
+    with pytest.raises(FormatError, match="year 9999"):
+        ecgarchive.write(late, tmp_path / "r.xml")
