@@ -135,8 +135,15 @@ def claim_mirror(is_starting: bool) -> None:
 
 
 def note_mirror_place() -> None:
-    """Remember where the marked mirror is now, for it may have been moved with its marker."""
-    if (mirror := _mirror()) and StoreMark.objects.get().mirror_place != (place := _place(mirror)):
+    """Remember where the marked mirror is now, for it may have been moved with its marker.
+
+    It may also have been unmounted just now. If its bare mount point were remembered, that would
+    pass for the mirror, emptied.
+    """
+    mirror, mark = _mirror(), StoreMark.objects.get()
+    if mirror is None or mark.mirror_place == (place := _place(mirror)):
+        return
+    if has(WithDeadline(mirror), mark.mirror_key) and _place(mirror) == place:
         StoreMark.objects.update(mirror_place=place)
 
 

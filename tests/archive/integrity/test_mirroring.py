@@ -93,6 +93,17 @@ def test_an_unmounted_mirror_is_no_copy_and_catches_up(hospital, mirror):
     assert not MirrorRemoval.objects.exists()
 
 
+def test_a_mirror_that_goes_just_after_its_check_leaves_no_bare_mount_point_to_adopt(
+    hospital, mirror
+):
+    route = hospital.stored()
+    mirroring.catch_up()
+    unmount(mirror)
+    store_marker.note_mirror_place()  # which follows each check
+    mirroring.catch_up()
+    assert (list(mirror.iterdir()), copies_of(hospital, route)["intact"]) == ([], 1)
+
+
 @pytest.mark.parametrize("how", ["added", "emptied", "replaced", "seeded"])
 def test_a_new_mirror_is_filled(hospital, settings, how):
     route, folder = hospital.stored(), hospital.folder / "mirror"
