@@ -13,6 +13,7 @@ for _name in list(os.environ):
         del os.environ[_name]
 os.environ["ECGARCHIVE_HOME"] = tempfile.mkdtemp(prefix="ecgarchive-test-")
 atexit.register(shutil.rmtree, os.environ["ECGARCHIVE_HOME"], ignore_errors=True)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, in every process
 
 from ecgarchive.service.settings import *  # noqa: E402, F403
 from ecgarchive.service.settings import DATABASES, HOME  # noqa: E402
@@ -20,6 +21,7 @@ from ecgarchive.service.settings import DATABASES, HOME  # noqa: E402
 HOME.prepare()
 SECRET_KEY = HOME.secret_key()
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
+WHITENOISE_AUTOREFRESH = True  # or every new test client would first list all the static files
 
 if os.environ.get("ECGARCHIVE_TEST_DATABASE") == "postgresql":
     import dj_database_url

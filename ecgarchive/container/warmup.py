@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,12 +15,17 @@ from ecgarchive.container.writer import write_container
 from ecgarchive.recording import Annotation, Channel, Recording
 
 _RATE = 250.0
+_LOSSY_SAMPLES = 5000
 
 
 def warm_up(codecs: Sequence[Codec] | None = None) -> None:
     """Run these codecs once, or all."""
-    recording = _synthetic_pulses()
+    whole = _synthetic_pulses()
+    # Every server start runs this, and less is enough to reach the kernels of the lossy codecs.
+    leads = [channel for channel in whole.channels if channel.is_ecg]
+    ending = Recording([replace(lead, samples=lead.samples[-_LOSSY_SAMPLES:]) for lead in leads])
     for codec in codecs or all_codecs():
+        recording = whole if codec.lossless else ending
         for target in _targets(codec):
             sink = io.BytesIO()
             write_container(recording, sink, make_plan(recording, codec.name, target))
