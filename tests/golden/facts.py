@@ -1,5 +1,6 @@
 """What a golden file must go on decoding to."""
 
+import gc
 import hashlib
 import json
 from dataclasses import asdict
@@ -117,6 +118,7 @@ def names():
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000, 20, 100)  # as the command does, for the compiler's sake
     for each in names():
         check(each)
     print(len(names()), "checked")
