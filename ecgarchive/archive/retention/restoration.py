@@ -94,7 +94,8 @@ def begin(claim: job_queue.Claim, recording: Recording) -> bool:
     if copy and not verification.check(copy):
         finish(claim, recording, copy)
         return False
-    if recording.files.filter(kept=False).exists():
+    files = recording.files.all()  # A stream has none.
+    if not (files and all(file.kept for file in files)):
         raise ConflictError(
             "Its lossless copy is missing or damaged. Send its files again, or mend the copy from "
             "a backup and then change the policy."

@@ -11,7 +11,7 @@ from django.utils import timezone
 import ecgarchive
 from ecgarchive.archive.ingest import compression
 from ecgarchive.archive.integrity import mirroring, verification
-from ecgarchive.archive.models import Blob, Recording, StreamDay, StreamPart, StreamPiece
+from ecgarchive.archive.models import Blob, Job, Recording, StreamDay, StreamPart, StreamPiece
 from ecgarchive.archive.patients import review
 from ecgarchive.archive.storage.blob_store import FolderStore
 from ecgarchive.archive.streams import opening, upkeep
@@ -284,3 +284,19 @@ def test_the_pages_show_a_stream_before_and_after_it_is_stored(hospital):
         bed.close()
         finish(hospital)
     assert bed.status()["channels"][0]["n_samples"] == 30 * RATE
+
+
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_an_aged_stream_is_restored_from_its_copy_or_says_why_not(hospital, is_damaged):
+    bed = with_part_and_piece(hospital)
+    bed.close()
+    finish(hospital)
+    set_policy(hospital, ageing_after_days=0, ageing_codec="spiht")
+    age(hospital)
+    if is_damaged:
+        flip(hospital.blobs / row(bed.route).lossless_copy.key)
+    set_policy(hospital, ageing_after_days=None)
+    job = Job.objects.get(kind="restore")
+    compression.run(job.pk)
+    assert (bed.read() == bed.samples) != is_damaged
+    assert Job.objects.filter(error__contains="lossless copy is missing").exists() == is_damaged
