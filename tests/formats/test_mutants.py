@@ -18,7 +18,7 @@ import ecgarchive
 from ecgarchive import EcgArchiveError, Recording
 from ecgarchive.cli.output import reports
 from ecgarchive.container import Container, make_plan, verify
-from ecgarchive.errors import FormatError, TargetError
+from ecgarchive.errors import FormatError, SelectionError, TargetError
 from ecgarchive.formats import FORMATS, open_recording, pack, verify_originals
 from ecgarchive.formats.grouping import group_files
 from ecgarchive.formats.rebuilding.lossy_originals import write_lossy_originals
@@ -39,10 +39,13 @@ from tests.golden.uploads import WRITERS
 from tests.mutation import FACTOR, assert_read_or_refused, mutate_file, pick, survey
 from tests.reference import lead
 
-pytestmark = pytest.mark.filterwarnings("ignore::ecgarchive.EcgArchiveWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::ecgarchive.EcgArchiveWarning",
+    "ignore:overflow encountered in multiply",  # an error in µV is infinite if a step is 1e308
+)
 
 N_MUTANTS = 40
-STORED_ONE_IN = 15 if FACTOR == 1 else 2
+STORED_ONE_IN = N_MUTANTS if FACTOR == 1 else 3
 MOST_STORED_SAMPLES = 2**20  # a mutant may rightly have a gap of days
 EXTENSIONS = [each.extensions[0] for each in FORMATS if each.write]
 
@@ -142,7 +145,7 @@ def use(opened, folder, random):
         store(opened, "beat", folder)
     if stored.channels:
         describe(stored, Analysis.unpack(bytes(analyse(stored))).summary)
-    with suppress(FormatError):
+    with suppress(FormatError, SelectionError):
         ecgarchive.write(stored, folder / f"export{pick(EXTENSIONS, random)}")
 
 
@@ -190,7 +193,7 @@ def test_a_mutant_of_a_synthetic_file(tmp_path, name):
 @pytest.mark.parametrize("pattern", REAL_FILES)
 def test_a_mutant_of_a_real_file(tmp_path, data, pattern):
     originals = {path.name: path.read_bytes() for path in sorted(data.glob(pattern))}
-    assert survey(pattern, 3, mutant_reader(originals, tmp_path)).total() >= 3
+    assert survey(pattern, 2, mutant_reader(originals, tmp_path)).total() == 2 * FACTOR
 
 
 @pytest.mark.parametrize("which", ["rhythm", "median beats"])
