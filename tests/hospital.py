@@ -1,13 +1,15 @@
 """An archive inside the test's process. Its broker is a list, and `work` is its worker."""
 
 from contextlib import suppress
+from copy import deepcopy
 
 from django.core.files.uploadedfile import SimpleUploadedFile
 from django.test import Client
+from django.utils import timezone
 
 from ecgarchive.archive.ingest import compression
 from ecgarchive.archive.ledger import writing
-from ecgarchive.archive.models import Recording
+from ecgarchive.archive.models import Recording, Site, Token, User
 from ecgarchive.archive.users import accounts
 from ecgarchive.formats import write_recording
 from ecgarchive.synthetic import synthetic_ecg
@@ -22,6 +24,29 @@ CAST = {
     "outside_admin": ("admin", "south"),
 }
 
+_first_cast = []
+
+
+def _add_cast():
+    """The first archive's users are added as anyone's are. Copying their rows is far quicker."""
+    if not _first_cast:
+        logins = {name: accounts.add_user(name, role, [s]) for name, (role, s) in CAST.items()}
+        _first_cast.extend((deepcopy(each), each.user.tokens.get()) for each in logins.values())
+        return logins
+    sites = {name: Site.objects.get_or_create(name=name)[0] for name in ("north", "south")}
+    logins, tokens = zip(*deepcopy(_first_cast), strict=True)
+    users, now = [login.user for login in logins], timezone.now()
+    for row in (*users, *tokens):
+        row.pk, row.created_at = None, now
+    User.objects.bulk_create(users)
+    for token, user in zip(tokens, users, strict=True):
+        token.user = user
+    Token.objects.bulk_create(tokens)
+    User.sites.through.objects.bulk_create(
+        User.sites.through(user=user, site=sites[CAST[user.username][1]]) for user in users
+    )
+    return dict(zip(CAST, logins, strict=True))
+
 
 class Hospital:
     def __init__(self, settings, folder, monkeypatch):
@@ -32,9 +57,7 @@ class Hospital:
         self.notified = []
         monkeypatch.setattr("ecgarchive.api.views.recordings.notify", self.notify)
         monkeypatch.setattr("ecgarchive.api.views.patients.notify", self.notify)
-        self.logins = {
-            name: accounts.add_user(name, role, [site]) for name, (role, site) in CAST.items()
-        }
+        self.logins = _add_cast()
         self.signal = synthetic_ecg(duration_s=30, sampling_rate=250, n_leads=2, seed=3)
         self.files = self.wfdb_files(self.signal)
 
