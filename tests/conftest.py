@@ -1,6 +1,7 @@
 import gc
 import importlib
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,11 @@ def unavailable(reason):
     if os.environ.get("CI") == "true":
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+def require_tool(name, package):
+    if not shutil.which(name):
+        unavailable(f"{name} is not installed; install Debian's {package}.")
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,6 @@ import csv
 import json
 import os
 import re
-import shutil
 import subprocess
 import zipfile
 from contextlib import closing
@@ -14,7 +13,7 @@ import pytest
 
 import ecgarchive
 from ecgarchive.archive.models import AuditEvent
-from tests.conftest import ROOT, unavailable
+from tests.conftest import ROOT, require_tool
 from tests.deployment import COMMAND, Deployment
 
 README, DOCS = ROOT / "README.md", ROOT / "docs"
@@ -77,8 +76,7 @@ def api_examples():
 
 
 def test_the_api_examples_work_against_a_real_server(tmp_path):
-    if not shutil.which("curl"):
-        unavailable("install curl")
+    require_tool("curl", "curl")
     with closing(Deployment(tmp_path, {"ECGARCHIVE_WORKER_PROCESSES": "1"})) as archive:
         archive.serve()
         path = os.pathsep.join([str(Path(COMMAND).parent), os.environ["PATH"]])

@@ -1,6 +1,5 @@
 """Small synthetic DICOM ECGs, built with pydicom alone."""
 
-import shutil
 import subprocess
 
 import numpy as np
@@ -9,7 +8,7 @@ from pydicom.dataset import FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian
 
 from ecgarchive.synthetic import synthetic_ecg
-from tests.conftest import unavailable
+from tests.conftest import require_tool
 from tests.formats.carts import TWELVE
 
 RATE = 500
@@ -125,11 +124,6 @@ def save(dataset, path, syntax=None):
         dataset.file_meta.TransferSyntaxUID = syntax
     dataset.save_as(path, enforce_file_format=True)
     return path
-
-
-def require_tool(name, package):
-    if not shutil.which(name):
-        unavailable(f"{name} is not installed; install Debian's {package}.")
 
 
 def validator_errors(path):

@@ -18,6 +18,7 @@ from ecgarchive.formats.dicom import content_digest
 from ecgarchive.formats.views import WithPatient
 from ecgarchive.limb_leads import excerpt
 from ecgarchive.synthetic import synthetic_ecg
+from tests.conftest import require_tool
 from tests.formats.carts import TWELVE
 from tests.formats.dicom_files import (
     code,
@@ -27,7 +28,6 @@ from tests.formats.dicom_files import (
     median_group,
     ordered_ecg,
     point,
-    require_tool,
     samples_of,
     save,
     validator_errors,

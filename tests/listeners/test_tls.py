@@ -9,11 +9,13 @@ import pytest
 
 from ecgarchive.listeners import tls
 from ecgarchive.service.home import SetupError
+from tests.conftest import require_tool
 
 
 @pytest.fixture(scope="module")
 def pems(tmp_path_factory):
     """Two self-signed certificates for 127.0.0.1, each with its key."""
+    require_tool("openssl", "openssl")
     folder = tmp_path_factory.mktemp("tls")
     for name in ("own", "other"):
         command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2"

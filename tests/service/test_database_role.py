@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import psycopg
 import pytest
 
-from tests.conftest import ROOT
+from tests.conftest import ROOT, require_tool
 from tests.deployment import Deployment, cluster_variables
 
 OWNED_BY_OTHERS = """
@@ -22,6 +22,7 @@ OWNED_BY_OTHERS = """
 
 def hand_over(url, role):
     """Run the script, and return the URL by which the role connects."""
+    require_tool("psql", "postgresql-client")
     script = ROOT / "docker/database-role.sql"
     variables = os.environ | {"ECGARCHIVE_DATABASE_PASSWORD": "secret"}
     subprocess.run(

@@ -21,7 +21,7 @@ from ecgarchive.archive.users import accounts
 from tests.archive.helpers import age, days_pass, flip, row, set_policy, unzipped
 from tests.archive.mirrors import contents, use_mirror
 from tests.archive.storage.test_s3 import BROKEN, REFUSED, Clock, only
-from tests.conftest import unavailable
+from tests.conftest import require_tool
 from tests.deployment import Deployment, cluster_variables
 from tests.misbehaving_s3 import MisbehavingS3
 
@@ -239,8 +239,7 @@ def test_a_key_that_s3_refuses_is_named_or_taken_from_the_mirror(
 
 
 def test_the_recipe_for_restic_encrypts_a_backup_and_gives_it_back(hospital, tmp_path):
-    if not shutil.which("restic"):
-        unavailable("install restic")
+    require_tool("restic", "restic")
     hospital.stored(patient="MRN-SECRET")
     taken = backups.back_up(tmp_path / "backup")
     (tmp_path / "password").write_text("only for this test")

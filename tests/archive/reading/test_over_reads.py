@@ -18,6 +18,7 @@ from tests.archive.integrity.test_restore import lose_the_archive
 from tests.archive.patients.people import file, merge
 from tests.archive.reading.desk import NOTE, QTC, STATEMENT, add_colleague, from_cart, listed, write
 from tests.archive.rebuild.test_rebuild import lose_database_and_rebuild
+from tests.conftest import require_tool
 from tests.hospital import refusal
 
 SUFFIXES = {"dicom": "dcm", "aecg": "xml", "fhir": "json", "edf": "edf", "ecgz": "ecgz"}
@@ -45,6 +46,7 @@ def exported(hospital, route, **query):
 
 def pdf_text(hospital, route, **query):
     content = hospital.get(route + "segment/", format="pdf", **query).getvalue()
+    require_tool("pdftotext", "poppler-utils")
     done = subprocess.run(["pdftotext", "-", "-"], input=content, capture_output=True, check=True)
     return done.stdout.decode()
 

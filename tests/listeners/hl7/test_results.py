@@ -25,6 +25,7 @@ from tests.archive.rebuild.test_rebuild import (
     snapshot,
 )
 from tests.archive.streams.sender import Sender, finish
+from tests.conftest import require_tool
 from tests.listeners.hl7.record_system import (
     Receiver,
     acknowledge,
@@ -143,6 +144,7 @@ def test_confirming_makes_it_final_and_amending_corrects_it(hospital, receiver, 
         )
     assert result["OBR.F32.R1.C1.S2"] == "physician"
     pdf = base64.b64decode(str(observed(result, "11524-6")[0][5]).split("^")[4], validate=True)
+    require_tool("pdftotext", "poppler-utils")
     printed = subprocess.run(["pdftotext", "-", "-"], input=pdf, capture_output=True, check=True)
     assert b"Old infarct" in printed.stdout
     assert b"Berg" in printed.stdout

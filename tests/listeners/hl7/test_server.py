@@ -15,6 +15,7 @@ from ecgarchive.archive.models import Outgoing, Patient, Refusal
 from ecgarchive.archive.patients import beds
 from ecgarchive.listeners import delivery
 from ecgarchive.listeners.hl7 import server
+from tests.conftest import require_tool
 from tests.listeners.hl7.record_system import Receiver, details, ecg_files, message, pid, register
 
 pytestmark = pytest.mark.django_db(transaction=True)
@@ -127,6 +128,7 @@ def test_a_message_that_wants_no_answer_waits_out_an_outage(listening, monkeypat
 
 
 def test_tls_in_both_directions(listening, hospital, settings, tmp_path):
+    require_tool("openssl", "openssl")
     certificate, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
     names = ("-addext", "subjectAltName=IP:127.0.0.1", "-out", certificate, "-keyout", key)
