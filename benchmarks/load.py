@@ -9,6 +9,8 @@ import json
 import os
 import random
 import re
+import secrets
+import socket
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,9 +23,11 @@ from urllib.parse import urlsplit
 import numpy as np
 import psycopg
 import requests
+from pydicom import Dataset
+from pynetdicom import AE, sop_class
 from urllib3 import encode_multipart_formdata
 
-from benchmarks import large_archive
+from benchmarks import large_archive, list_requests
 from ecgarchive.formats import write_recording
 from ecgarchive.synthetic import synthetic_ecg
 from tests.deployment import Deployment, cluster_variables, eventually
@@ -33,27 +37,7 @@ Headers = Mapping[str, str]
 
 _DAY_S, _HOLTER_RATE, _N_RESTING = 24 * 3600, 250, 120
 _ROLES = ("uploader", "physician", "admin")
-_LISTS = (
-    ("physician", "/api/v1/recordings/"),
-    ("physician", "/api/v1/recordings/?patient=MRN1234"),
-    ("uploader", "/api/v1/recordings/"),
-    ("physician", "/api/v1/patients/"),
-    ("physician", "/api/v1/patients/?search=mrn123"),
-    ("physician", "/api/v1/fhir/Observation?_summary=true"),
-    ("physician", "/api/v1/worklist/"),
-    ("physician", "/worklist/"),
-    ("physician", "/patients/"),
-    ("physician", "/patients/?q=mrn123"),
-    ("admin", "/api/v1/savings/"),
-    ("admin", "/api/v1/savings/breakdown/?by=patient"),
-    ("admin", "/api/v1/audit/"),
-    ("admin", "/admin/"),
-    ("admin", "/admin/?codec=beat"),
-    ("admin", "/admin/?first=2000-01-01"),
-    ("admin", "/admin/queue/"),
-    ("admin", "/admin/patients/"),
-    ("admin", "/admin/audit/"),
-)
+_METRICS_TOKEN = secrets.token_hex(20)
 
 
 @dataclass(frozen=True)
@@ -88,6 +72,8 @@ class Archive:
             return f"sessionid={browser.cookies['sessionid']}"
 
     def login(self, role: str, address: str = "/api/") -> Headers:
+        if address == "/metrics":
+            return {"Authorization": f"Bearer {_METRICS_TOKEN}"}
         if address.startswith("/api/"):
             return {"Authorization": f"Bearer {self.tokens[role]}"}
         return {"Cookie": self.cookies[role]}
@@ -112,7 +98,12 @@ class Archive:
         return ticks / os.sysconf("SC_CLK_TCK")
 
     def timed(
-        self, role: str, address: Callable[[], str], n_readers: int, duration_s: float
+        self,
+        role: str,
+        address: Callable[[], str],
+        n_readers: int,
+        duration_s: float,
+        status: int = 200,
     ) -> Timing:
         headers, cpu_before_s = self.login(role, address()), self.cpu_s()
         began_s = time.perf_counter()
@@ -131,7 +122,9 @@ class Archive:
             times_ms, statuses = np.concatenate(list(pool.map(read, range(n_readers)))).T
         per_s = len(times_ms) / (time.perf_counter() - began_s)
         cpu_ms = 1000 * (self.cpu_s() - cpu_before_s) / len(times_ms)
-        return Timing(*np.percentile(times_ms, [50, 99]), per_s, cpu_ms, int(sum(statuses != 200)))
+        return Timing(
+            *np.percentile(times_ms, [50, 99]), per_s, cpu_ms, int(sum(statuses != status))
+        )
 
     def upload(self, form: tuple[bytes, str]) -> str:
         with closing(self.connect()) as connection:
@@ -237,12 +230,55 @@ def measure_ingest(archive: Archive) -> Iterator[str]:
 
 
 def measure_lists(archive: Archive) -> Iterator[str]:
-    print("\n| Address | Role | Median, ms |\n|---|---|--:|")
-    for role, address in _LISTS:
-        found = archive.timed(role, address.__str__, 1, 0.3)
-        print(f"| `{address}` | {role} | {found.median_ms:.0f} |")
-        if found.n_errors or found.median_ms >= 200:
-            yield f"{address} is refused, or takes 200 ms or more"
+    groups = {}
+    for (name, role), addresses in list_requests.ADDRESSES.items():
+        groups[name] = {}
+        for address in addresses:
+            status = 302 if address.endswith("/next/") else 200
+            found = archive.timed(role, address.__str__, 1, 0, status)
+            groups[name][address] = found.median_ms
+            if found.n_errors:
+                yield f"{address} is refused"
+    groups["C-FIND"] = {}
+    for level, keys in list_requests.FINDS:
+        asked = " ".join([level, *(f"{name}={value}" for name, value in keys.items())])
+        groups["C-FIND"][asked] = _time_find_ms(archive, level, keys)
+    print("\n| Lists | Requests | Median, ms | Slowest, ms | The slowest request |")
+    print("|---|--:|--:|--:|---|")
+    for name, times_ms in groups.items():
+        slowest = max(times_ms, key=times_ms.__getitem__)
+        print(
+            f"| {name} | {len(times_ms)} | {np.median(list(times_ms.values())):.0f} "
+            f"| {times_ms[slowest]:.0f} | `{slowest.replace('|', '%7C')}` |"
+        )
+        yield from (f"{asked} takes {ms:.0f} ms" for asked, ms in times_ms.items() if ms >= 200)
+
+
+def _time_find_ms(archive: Archive, level: str, keys: Mapping[str, str]) -> float:
+    """Return the median of five queries on one association, each until its last answer."""
+    query, model = Dataset(), sop_class.PatientRootQueryRetrieveInformationModelFind
+    query.update({"PatientID": "", "PatientName": ""})
+    if level == "WORKLIST":
+        model, step = sop_class.ModalityWorklistInformationFind, Dataset()
+        query.ScheduledProcedureStepSequence = [step]
+        for name, value in keys.items():
+            setattr(step if name.startswith("Scheduled") else query, name, value)
+    else:
+        query.update({"QueryRetrieveLevel": level, **keys})
+    port = archive.server.says(r"Listening for DICOM on 127.0.0.1 port (\d+)")[1]
+    peer = AE("PACS")
+    peer.add_requested_context(model)
+    association, times_ms = peer.associate("127.0.0.1", int(port), ae_title="ECGARCHIVE"), []
+    try:
+        association.dul.socket.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for _ in range(5):
+            began_s = time.perf_counter()
+            *_, (last, _) = association.send_c_find(query, model)
+            times_ms.append(1000 * (time.perf_counter() - began_s))
+            assert last.Status == 0, last
+    finally:
+        association.release()
+    return float(np.median(times_ms))
 
 
 def store_holter(archive: Archive) -> str:
@@ -263,11 +299,21 @@ def store_holter(archive: Archive) -> str:
 
 
 def fill(archive: Archive) -> None:
-    first_id = archive.upload(wfdb_form(10, 500, 12, seed=0))
-    archive.await_stored([first_id])
-    large_archive.fill(archive.database_url, first_id)
+    """Fill the first release's schema, time the upgrade, and serve what it grows into."""
+    deployment = archive.deployment
+    archive.server.kill()
     with psycopg.connect(archive.database_url, autocommit=True) as database:
-        eventually(lambda: not database.execute("SELECT FROM savings_stale LIMIT 1").rowcount)
+        # The store has the sites' ledger entries, so their revisions must come back.
+        sites = database.execute("SELECT revision, id FROM archive_site").fetchall()
+        large_archive.time_upgrade(deployment, database)
+        database.cursor().executemany("UPDATE archive_site SET revision = %s WHERE id = %s", sites)
+        large_archive.fill_second_release(database)
+    deployment.start("peer", "add", "PACS", "--protocol", "dicom", "--site", "north").finish()
+    archive.server = deployment.serve("--dicom-port", "0", ECGARCHIVE_METRICS_TOKEN=_METRICS_TOKEN)
+    is_settled = """SELECT NOT EXISTS (SELECT FROM savings_stale) AND 20000 >
+        (SELECT max(id) FROM archive_auditevent) - (SELECT max(last_id) FROM archive_audittally)"""
+    with psycopg.connect(archive.database_url, autocommit=True) as database:
+        eventually(lambda: database.execute(is_settled).fetchall() == [(True,)], 1800)
         database.execute("VACUUM ANALYZE")
         [(n_bytes,)] = database.execute("SELECT pg_database_size(current_database())")
     print(f"{large_archive.N_RECORDINGS:,} recordings take {n_bytes / 1e6:.0f} MB of database.")

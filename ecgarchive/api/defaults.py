@@ -11,6 +11,8 @@ from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
 from rest_framework.renderers import BaseRenderer
 from rest_framework.request import Request
 
+from ecgarchive.archive.db.paging import KeysFirst
+
 
 class JsonParser(JSONParser):
     def parse(self, *args: Any, **options: Any) -> Any:
@@ -24,6 +26,7 @@ JSON_OR_FORM = (JsonParser, FormParser, MultiPartParser)
 
 
 class Pages(PageNumberPagination):
+    django_paginator_class = KeysFirst
     page_size = 50
     page_size_query_param = "page_size"
     max_page_size = 500

@@ -107,3 +107,14 @@ class AuditFilter(filters.FilterSet):
     class Meta:
         model = AuditEvent
         fields = ["action", "patient_id", "recording_id", "address", "token_id", "issued_by"]
+
+    def lookups(self) -> dict[str, object]:
+        """Return what was asked for, as the arguments of a query's `filter`."""
+        if not self.is_valid():
+            raise translate_validation(self.errors)
+        asked = ((self.filters[name], value) for name, value in self.form.cleaned_data.items())
+        return {
+            f"{each.field_name}__{each.lookup_expr}".removesuffix("__exact"): value
+            for each, value in asked
+            if value not in (None, "")
+        }

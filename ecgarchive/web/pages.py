@@ -7,11 +7,12 @@ from http import HTTPStatus
 from typing import Any
 
 from django.contrib.auth.views import redirect_to_login
-from django.core.paginator import Page, Paginator
+from django.core.paginator import Page
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import render
 from django.views.decorators.http import require_http_methods
 
+from ecgarchive.archive.db.paging import KeysFirst
 from ecgarchive.archive.errors import ConflictError, ForbiddenError, NotFoundError, RequestError
 from ecgarchive.archive.models import User
 from ecgarchive.archive.storage.blob_store import StoreUnavailableError
@@ -65,4 +66,4 @@ def error_page(request: HttpRequest, status: int, detail: str) -> HttpResponse:
 
 def paginate(request: HttpRequest, rows: Any, size: int = 50) -> Page[Any]:
     """Return the requested page, to be passed to web/pagination.html as `page`."""
-    return Paginator(rows, size).get_page(request.GET.get("page"))
+    return KeysFirst(rows, size).get_page(request.GET.get("page"))

@@ -36,7 +36,8 @@ def containing(value: str, part: str) -> Q:
 
 
 def exactly(value: str, part: str) -> Q:
-    return Q(lookups.Regex(F("name"), f"{_STARTS[part]} ?{re.escape(value)}([=^,]|$)"))
+    pattern = f"{_STARTS[part]} ?{re.escape(value)}([=^,]|$)"
+    return Q(search_text__contains=folded(value)) & Q(lookups.Regex(F("name"), pattern))
 
 
 def _folded(text: str, front: str) -> Q:

@@ -29,6 +29,7 @@ from ecgarchive.api.serializers.requests import (
     UploadSerializer,
 )
 from ecgarchive.api.views import recordings
+from ecgarchive.archive.db.paging import Paged
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.ingest import fhir_subjects, uploads
 from ecgarchive.archive.models import Recording, Status, User
@@ -76,11 +77,12 @@ def _search(request: Request) -> HttpResponse:
     with_patients = results.includes_subjects(query, "_include")
     if with_patients and deidentified:
         raise RequestError("A de-identified search has no patients; leave out _include.")
-    found = resources.observations_for(user).filter(search.condition(query, search.OBSERVATION))
+    rows = resources.observations_for(user).filter(search.condition(query, search.OBSERVATION))
+    found = Paged(rows.select_related("patient__site", "site").order_by(*order))
     matches: list[Json] = []
     patients: dict[UUID, Json] = {}
     n_samples = 0
-    for recording in found.select_related("patient__site", "site").order_by(*order)[page.rows]:
+    for recording in found[page.rows]:
         whole, note = None, ""
         if recording.status == Status.STORED and not subset.lies_within(_IN_SUMMARY):
             if _may_fit(recording):

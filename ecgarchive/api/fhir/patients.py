@@ -11,6 +11,7 @@ from ecgarchive.api.auth import caller
 from ecgarchive.api.fhir import name_search, resources, results, search
 from ecgarchive.api.fhir.base import FhirView, FormSearch, parameters, respond
 from ecgarchive.api.fhir.results import Page, Subset
+from ecgarchive.archive.db.paging import Paged
 from ecgarchive.archive.errors import RequestError
 from ecgarchive.archive.models import Patient, User
 from ecgarchive.archive.users import permissions
@@ -42,8 +43,9 @@ def _search(request: Request) -> HttpResponse:
     query = parameters(request, (*search.PATIENT, *results.SEARCH_PARAMETERS))
     user, page, subset = caller(request), Page.asked(query), Subset.asked(query, is_search=True)
     order = results.order(query, _ORDERS, "identifier")
-    found = permissions.patients(user).filter(search.condition(query, search.PATIENT))
-    charts = list(found.select_related("site").order_by(*order)[page.rows])
+    rows = permissions.patients(user).filter(search.condition(query, search.PATIENT))
+    found = Paged(rows.select_related("site").order_by(*order))
+    charts = found[page.rows]
     matches = [subset.of(resources.patient(chart)) for chart in charts]
     included = (
         _observations(user, charts) if results.includes_subjects(query, "_revinclude") else []

@@ -1,12 +1,12 @@
 """Serve the audit log."""
 
-from django.db.models import QuerySet
 from django.http import HttpResponseBase
 from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
 from rest_framework.generics import ListAPIView
 from rest_framework.request import Request
+from rest_framework.response import Response
 
 from ecgarchive.api.auth import caller
 from ecgarchive.api.filters import AuditFilter
@@ -14,7 +14,7 @@ from ecgarchive.api.renderers import downloads
 from ecgarchive.api.serializers.responses import AuditEventSerializer
 from ecgarchive.api.serializers.strict import Input
 from ecgarchive.api.strict_query import StrictQuery
-from ecgarchive.archive.audit import export
+from ecgarchive.archive.audit import export, listing
 from ecgarchive.archive.models import AuditEvent
 from ecgarchive.archive.users import permissions
 
@@ -31,10 +31,12 @@ class Audit(StrictQuery, ListAPIView):
     serializer_class = AuditEventSerializer
     filterset_class = AuditFilter
 
-    def get_queryset(self) -> QuerySet[AuditEvent]:
-        events = permissions.audit_events(caller(self.request))
-        events = events.select_related("user", "site").prefetch_related("personal")
-        return events.order_by("-at", "-pk")
+    def list(self, request: Request) -> Response:
+        permissions.require(caller(request), permissions.Right.OVERSEE)
+        where = AuditFilter(request.query_params, self.queryset).lookups()
+        events = listing.newest_first(caller(request), where)
+        page = self.paginate_queryset(events)  # type: ignore[arg-type]
+        return self.get_paginated_response(AuditEventSerializer(page, many=True).data)
 
 
 class ExportQuerySerializer(Input):

@@ -20,6 +20,7 @@ _DJANGO_APPS = ("auth", "contenttypes", "sessions")
 _TEMPORARY = (
     *("Lease", "Orphan", "Discard", "LoginAttempt", "ResumableUpload", "UploadPart"),
     "AuditSeal",  # made again from the events, and checked against the backup's heads
+    "AuditTally",
     "MirrorRemoval",
     "StoreMark",  # a restored archive has a store of its own
 )

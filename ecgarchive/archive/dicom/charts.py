@@ -45,6 +45,8 @@ def narrowed(site: Site, constraints: Keys, path: str) -> Q:
     condition = Q()
     if number := constraints.get("PatientID"):
         condition &= matching.narrowed("PatientID", number, "number")
+        if matching.has_wildcard(number) and "\\" not in number:  # This text has an index of parts.
+            condition &= Q(search_text__contains=max(re.split("[*?]", folded(number)), key=len))
     if born := constraints.get("PatientBirthDate"):
         ends = matching.bounds("PatientBirthDate", born)
         condition &= Q(birth_date__range=[datetime.strptime(e, "%Y%m%d").date() for e in ends])

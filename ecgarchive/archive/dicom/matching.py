@@ -126,4 +126,6 @@ def narrowed(name: str, text: str, column: str) -> Q:
         return Q(**{f"{column}__in": text.split("\\")})
     if "\\" in text:
         return Q()
-    return Q(*(Q(**{f"{column}__contains": part}) for part in re.split("[*?]", text) if part))
+    start, *parts = re.split("[*?]", text)
+    found = Q(*(Q(**{f"{column}__contains": part}) for part in parts if part))
+    return found & Q(**{f"{column}__startswith": start}) if start else found

@@ -9,6 +9,7 @@ from django.conf import settings
 from django.db.models import Q, QuerySet
 
 from ecgarchive.archive.audit import audit_log
+from ecgarchive.archive.db.paging import lazy_cursors
 from ecgarchive.archive.db.read_tracker import Subject
 from ecgarchive.archive.dicom import charts, index, matching
 from ecgarchive.archive.dicom.matching import Attributes, Found, Keys
@@ -59,13 +60,16 @@ def find(peer: Peer, level: str, keys: Keys) -> Found:
     found: dict[tuple[str, ...], Attributes] = {}
     shown = set()
     if (issuer := charts.issuer_for(peer.site, keys)) is not None:
-        for row, attributes in _matching(peer, constraints, columns):
-            place = tuple(attributes[UNIQUE_KEYS[each]] for each in levels)
-            if place not in found and len(found) == matching.MAX_MATCHES:
-                shortfall = matching.TOO_MANY
-                break
-            found.setdefault(place, attributes | issuer | always)
-            shown.add(Subject(peer.site_id, row[_CHART], None if level == "PATIENT" else row["pk"]))
+        with lazy_cursors():
+            for row, attributes in _matching(peer, constraints, columns):
+                place = tuple(attributes[UNIQUE_KEYS[each]] for each in levels)
+                if place not in found and len(found) == matching.MAX_MATCHES:
+                    shortfall = matching.TOO_MANY
+                    break
+                found.setdefault(place, attributes | issuer | always)
+                shown.add(
+                    Subject(peer.site_id, row[_CHART], None if level == "PATIENT" else row["pk"])
+                )
     matches = list(found.values())
     for each in levels:
         _add_summaries(peer, each, keys, matches)
@@ -87,13 +91,14 @@ def select(peer: Peer, level: str, keys: Keys) -> list[DicomInstance]:
     columns = {name: _COLUMNS[name] for name in UNIQUE_KEYS.values()}
     found: list[DicomInstance] = []
     matches = []
-    for row, attributes in _matching(peer, constraints, columns):
-        if len(found) == matching.MAX_MATCHES:
-            raise ConflictError(matching.TOO_MANY)
-        found.append(
-            DicomInstance(pk=row["pk"], sop_uid=row["sop_uid"], sop_class=row["sop_class"])
-        )
-        matches.append(attributes)
+    with lazy_cursors():
+        for row, attributes in _matching(peer, constraints, columns):
+            if len(found) == matching.MAX_MATCHES:
+                raise ConflictError(matching.TOO_MANY)
+            found.append(
+                DicomInstance(pk=row["pk"], sop_uid=row["sop_uid"], sop_class=row["sop_class"])
+            )
+            matches.append(attributes)
     if is_complete:
         return found
     if "PatientID" in constraints or not _has_all_uids(level, constraints, matches):

@@ -38,6 +38,9 @@ def find(peer: Peer, keys: Keys) -> Found:
         site=peer.site,
         state=Order.State.SCHEDULED,
     )
+    for name, column in (("AccessionNumber", "accession"), ("StudyInstanceUID", "study_uid")):
+        if name in constraints:
+            rows = rows.filter(matching.narrowed(name, constraints[name], column))
     first, last = _take_period(constraints)
     matches, issuer = matching.matcher(constraints), charts.issuer_for(peer.site, keys)
     station = keys.get(_STATION, "").split("\\")[0]

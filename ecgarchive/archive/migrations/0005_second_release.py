@@ -63,6 +63,46 @@ class Migration(migrations.Migration):
                 ],
             ),
             migrations.CreateModel(
+                name="AuditTally",
+                fields=[
+                    (
+                        "id",
+                        models.BigAutoField(
+                            auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                        ),
+                    ),
+                    ("after_id", models.BigIntegerField()),
+                    ("last_id", models.BigIntegerField(db_index=True)),
+                    (
+                        "site",
+                        models.ForeignKey(
+                            db_index=False,
+                            null=True,
+                            on_delete=models.PROTECT,
+                            related_name="+",
+                            to="archive.site",
+                        ),
+                    ),
+                    (
+                        "user",
+                        models.ForeignKey(
+                            db_index=False,
+                            null=True,
+                            on_delete=models.PROTECT,
+                            related_name="+",
+                            to=settings.AUTH_USER_MODEL,
+                        ),
+                    ),
+                    ("action", models.CharField(max_length=32)),
+                    ("address", models.TextField(null=True)),
+                    ("token_id", models.BigIntegerField(null=True)),
+                    ("issued_by", models.TextField(null=True)),
+                    ("n_events", models.IntegerField()),
+                    ("earliest", models.DateTimeField()),
+                    ("latest", models.DateTimeField()),
+                ],
+            ),
+            migrations.CreateModel(
                 name="BedEvent",
                 fields=[
                     (
@@ -203,7 +243,11 @@ class Migration(migrations.Migration):
                         models.Index(fields=["study_uid", "site"], name="instance_by_study"),
                         models.Index(fields=["series_uid", "site"], name="instance_by_series"),
                         models.Index(fields=["sop_uid", "site"], name="instance_by_uid"),
-                        models.Index(fields=["accession", "site"], name="instance_by_accession"),
+                        models.Index(
+                            fields=["accession", "site"],
+                            name="instance_by_accession",
+                            opclasses=["varchar_pattern_ops", "int8_ops"],
+                        ),
                         models.Index(fields=["study_date", "site"], name="instance_by_date"),
                     ],
                 },
@@ -256,6 +300,28 @@ class Migration(migrations.Migration):
                             name="erasure_unmirrored",
                         ),
                     ],
+                },
+            ),
+            migrations.CreateModel(
+                name="FormerNumber",
+                fields=[
+                    (
+                        "id",
+                        models.BigAutoField(
+                            auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                        ),
+                    ),
+                    (
+                        "patient",
+                        models.ForeignKey(
+                            on_delete=models.CASCADE, related_name="+", to="archive.patient"
+                        ),
+                    ),
+                    ("number", models.CharField(max_length=100)),
+                    ("until", models.DateTimeField()),
+                ],
+                options={
+                    "indexes": [models.Index(fields=["number"], name="former_by_number")],
                 },
             ),
             migrations.CreateModel(
@@ -881,7 +947,7 @@ class Migration(migrations.Migration):
                 "patient", "issuer", models.CharField(blank=True, default="", max_length=200)
             ),
             migrations.AddField(
-                "patient", "number_key", models.TextField(db_index=True, default="", editable=False)
+                "patient", "number_key", models.TextField(default="", editable=False)
             ),
             migrations.AddField(
                 "patient", "name_key", models.TextField(default="", editable=False)
@@ -910,7 +976,11 @@ class Migration(migrations.Migration):
                 "recording",
                 "home",
                 models.ForeignKey(
-                    null=True, on_delete=models.PROTECT, related_name="+", to="archive.patient"
+                    db_index=False,
+                    null=True,
+                    on_delete=models.PROTECT,
+                    related_name="+",
+                    to="archive.patient",
                 ),
             ),
             migrations.AddField("recording", "is_confirmed", models.BooleanField(default=False)),
@@ -921,6 +991,7 @@ class Migration(migrations.Migration):
                 "recording",
                 "import_run",
                 models.ForeignKey(
+                    db_index=False,
                     null=True,
                     on_delete=models.PROTECT,
                     related_name="recordings",

@@ -32,9 +32,17 @@ _ASKED_FOR_MORE = {
     "sqlite": f"EXISTS (SELECT 1 FROM json_each(detail, '$.query') WHERE key NOT IN {_IMPERSONAL})",
 }
 _MARK_READINGS = {
-    # An UPDATE would leave a dead copy of each row, and mark all the savings as stale.
-    "postgresql": "ALTER TABLE archive_recording ALTER reading_status TYPE varchar(16) USING "
-    "CASE WHEN findings ?| ARRAY['statements', 'measurements'] THEN 'unknown' ELSE '' END",
+    # An UPDATE would leave a dead copy of each row, and mark all the savings as stale. The same
+    # pass adds a column that no model has, which follows `archive.retrieval.fhir_index.status_of`.
+    "postgresql": """ALTER TABLE archive_recording
+        ALTER reading_status TYPE varchar(16) USING
+            CASE WHEN findings ?| ARRAY['statements', 'measurements'] THEN 'unknown' ELSE '' END,
+        ADD fhir_status text GENERATED ALWAYS AS (CASE
+            WHEN status <> 'stored' THEN 'registered'
+            WHEN fhir_index ? 'status' THEN fhir_index ->> 'status'
+            WHEN reading_status = 'unconfirmed' THEN 'preliminary'
+            WHEN reading_status <> 'confirmed' AND findings ? 'statements' THEN 'preliminary'
+            ELSE 'final' END) STORED""",
     "sqlite": "UPDATE archive_recording SET reading_status = 'unknown' WHERE "
     "COALESCE(json_type(findings, '$.statements'), json_type(findings, '$.measurements')) NOTNULL",
 }
@@ -43,6 +51,11 @@ _MARK_READINGS = {
 def _mark_readings(apps: Apps, editor: BaseDatabaseSchemaEditor) -> None:
     """Mark the carts' readings as of unknown status, until their files are read again."""
     editor.execute(_MARK_READINGS[editor.connection.vendor], None)
+
+
+def _unmark_readings(apps: Apps, editor: BaseDatabaseSchemaEditor) -> None:
+    if editor.connection.vendor == "postgresql":
+        editor.execute("ALTER TABLE archive_recording DROP fhir_status")
 
 
 def _replay_corrections(apps: Apps, editor: BaseDatabaseSchemaEditor) -> None:
@@ -188,7 +201,7 @@ class Migration(migrations.Migration):
     dependencies = [("archive", "0005_second_release")]
     operations = [
         # It comes first, because PostgreSQL alters no table whose references are still unchecked.
-        migrations.RunPython(_mark_readings, migrations.RunPython.noop),
+        migrations.RunPython(_mark_readings, _unmark_readings),
         migrations.RunPython(_replay_corrections, migrations.RunPython.noop),
         migrations.RunPython(_keep_aged_originals, migrations.RunPython.noop),
         migrations.RunPython(_note_erasures, migrations.RunPython.noop),

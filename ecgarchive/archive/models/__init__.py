@@ -1,7 +1,7 @@
 """The database tables, one module for each subject. Import them from this package."""
 
 from ecgarchive.archive.models.approvals import ApprovalRequest
-from ecgarchive.archive.models.audit import AuditEvent, AuditSeal, PersonalDetail
+from ecgarchive.archive.models.audit import AuditEvent, AuditSeal, AuditTally, PersonalDetail
 from ecgarchive.archive.models.dicom import DicomInstance
 from ecgarchive.archive.models.exchange import Change, Order, Outgoing, Peer, Protocol, Refusal
 from ecgarchive.archive.models.holter import Dismissal, LateAnalysis, Strip
@@ -33,6 +33,7 @@ __all__ = [
     "ApprovalRequest",
     "AuditEvent",
     "AuditSeal",
+    "AuditTally",
     "BedEvent",
     "Blob",
     "Change",

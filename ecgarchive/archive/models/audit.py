@@ -8,6 +8,8 @@ from django.utils import timezone
 from ecgarchive.archive.models.sites import Site
 from ecgarchive.archive.models.users import User
 
+_FREQUENT_ACTIONS = ("view", "upload", "read_segment", "read_summary")
+
 
 class AuditEvent(models.Model):
     """Who did what to which recording, and when. It outlives what it points to."""
@@ -101,7 +103,14 @@ class AuditEvent(models.Model):
     personal_sha256 = models.TextField(null=True)  # noqa: DJ001
 
     class Meta:
-        indexes = [models.Index(fields=["site", "at"], name="audit_by_site")]
+        indexes = [
+            models.Index(fields=["site", "at"], name="audit_by_site"),
+            models.Index(
+                fields=["action", "at"],
+                condition=~models.Q(action__in=_FREQUENT_ACTIONS),
+                name="audit_by_action",
+            ),
+        ]
 
     def __str__(self) -> str:
         return f"audit event {self.pk}"
@@ -149,3 +158,22 @@ class AuditSeal(models.Model):
 
     def __str__(self) -> str:
         return f"seal of audit event {self.pk}"
+
+
+class AuditTally(models.Model):
+    """The number of like events in a block of sealed ones; see `archive.audit.listing`."""
+
+    after_id = models.BigIntegerField()
+    last_id = models.BigIntegerField(db_index=True)
+    site = models.ForeignKey(Site, models.PROTECT, null=True, related_name="+", db_index=False)
+    user = models.ForeignKey(User, models.PROTECT, null=True, related_name="+", db_index=False)
+    action = models.CharField(max_length=32)
+    address = models.TextField(null=True)  # noqa: DJ001
+    token_id = models.BigIntegerField(null=True)
+    issued_by = models.TextField(null=True)  # noqa: DJ001
+    n_events = models.IntegerField()
+    earliest = models.DateTimeField()
+    latest = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return f"tally of audit events up to {self.last_id}"

@@ -41,7 +41,11 @@ class DicomInstance(models.Model):
             models.Index(fields=["study_uid", "site"], name="instance_by_study"),
             models.Index(fields=["series_uid", "site"], name="instance_by_series"),
             models.Index(fields=["sop_uid", "site"], name="instance_by_uid"),
-            models.Index(fields=["accession", "site"], name="instance_by_accession"),
+            models.Index(
+                fields=["accession", "site"],
+                opclasses=["varchar_pattern_ops", "int8_ops"],  # for a key such as A12*
+                name="instance_by_accession",
+            ),
             models.Index(fields=["study_date", "site"], name="instance_by_date"),
         ]
 

@@ -42,7 +42,7 @@ class Patient(InLedger):
     issuer = models.CharField(max_length=MAX_NAME, blank=True, default="")  # of the number
 
     # For finding likely duplicates. `save` keeps the keys, which are empty until it first runs.
-    number_key = models.TextField(editable=False, default="", db_index=True)
+    number_key = models.TextField(editable=False, default="")
     name_key = models.TextField(editable=False, default="")
     distinct_from = models.JSONField(default=list)  # ids of charts that an admin says are others'
 
@@ -56,7 +56,18 @@ class Patient(InLedger):
     objects = TrackedRows["Patient"].as_manager()
 
     class Meta:
-        indexes = ledger_indexes("patient")
+        indexes = [
+            models.Index(fields=["number_key", "site"], name="patient_by_number_key"),
+            models.Index(
+                fields=["birth_date", "name_key", "site"],
+                condition=models.Q(birth_date__isnull=False),
+                name="patient_by_birth",
+            ),
+            models.Index(
+                fields=["site"], condition=~models.Q(distinct_from=[]), name="marked_distinct"
+            ),
+            *ledger_indexes("patient"),
+        ]
         constraints = [models.UniqueConstraint(fields=["number", "site"], name="one_patient")]
 
     def __str__(self) -> str:

@@ -78,14 +78,14 @@ class Recording(InLedger):
     sent_for = models.CharField(max_length=Patient.MAX_NUMBER)  # the record number of the upload
     stated_patient = models.JSONField(default=dict)  # the file's `identity.Identity`
     # The chart that it was in before any merge, and returns to if the merge is undone.
-    home = models.ForeignKey(Patient, models.PROTECT, null=True, related_name="+")
+    home = models.ForeignKey(Patient, models.PROTECT, null=True, related_name="+", db_index=False)
     is_confirmed = models.BooleanField(default=False)  # an admin has said that it is this patient's
     is_duplicate = models.BooleanField(default=False)  # its chart lists another of the same files
     # Why it would be held today, though it is filed; see `archive.patients.review`.
     doubt = models.TextField(blank=True)
     is_reviewed = models.BooleanField(default=False)  # `doubt` and `recorded_at` are up to date
     import_run = models.ForeignKey(
-        "ImportRun", models.PROTECT, null=True, related_name="recordings"
+        "ImportRun", models.PROTECT, null=True, related_name="recordings", db_index=False
     )
     # The order that it answers; see `archive.patients.orders`. The ledger has no orders, so
     # `ordered` keeps that order's numbers, study UID and location.
@@ -184,6 +184,16 @@ class Recording(InLedger):
                 name="to_reread",
             ),
             models.Index(fields=["order"], condition=models.Q(order__isnull=False), name="ordered"),
+            models.Index(fields=["home"], condition=models.Q(home__isnull=False), name="merged_in"),
+            models.Index(
+                fields=["import_run"], condition=models.Q(import_run__isnull=False), name="imported"
+            ),
+            models.Index(fields=["site"], condition=models.Q(legal_hold=True), name="on_hold"),
+            models.Index(
+                fields=["site", "uploaded_at"],
+                condition=models.Q(status="stored", lossless=True),
+                name="to_age",
+            ),
             models.Index(fields=["accession"], name="recording_by_accession"),
             models.Index(fields=["site"], condition=models.Q(is_indexed=False), name="unindexed"),
             models.Index(

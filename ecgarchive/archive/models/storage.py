@@ -35,6 +35,11 @@ class Blob(Mirrored):
                 condition=~models.Q(mirror_fault=""),
                 name="faulty_mirrored_blobs",
             ),
+            models.Index(
+                fields=["repaired_at"],
+                condition=models.Q(repaired_at__isnull=False),
+                name="repaired_blobs",
+            ),
         ]
 
     def __str__(self) -> str:

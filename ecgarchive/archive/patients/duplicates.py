@@ -5,7 +5,7 @@ from itertools import combinations, groupby
 from uuid import UUID
 
 from django.db import transaction
-from django.db.models import Exists, OuterRef, QuerySet
+from django.db.models import Count, QuerySet
 
 from ecgarchive.archive.audit import audit_log
 from ecgarchive.archive.models import Patient, User
@@ -15,7 +15,7 @@ from ecgarchive.archive.users import permissions
 
 SIMILAR_NUMBER, SAME_DETAILS = "similar record number", "same name and birth date"
 
-_BATCH = 2000
+_BATCH, _MOST_LISTED = 2000, 20_000
 _MAX_GROUP = 10  # Beyond this, each chart is paired with the first only.
 
 
@@ -50,10 +50,10 @@ class Pairs:
 def likely(user: User) -> Pairs:
     permissions.require(user, permissions.Right.CORRECT)
     own = Patient.objects.filter(site__in=user.site_ids)
-    by_number = _pairs(own.exclude(number_key=""), "number_key")
-    named = own.filter(merged_into=None, birth_date__isnull=False).exclude(name_key="")
+    by_number = _pairs(own.exclude(number_key=""), "number_key", with_merged=True)
+    named = own.filter(birth_date__isnull=False).exclude(name_key="")
     reasons = dict.fromkeys(by_number, SIMILAR_NUMBER)
-    for pair in _pairs(named, "name_key", "birth_date"):
+    for pair in _pairs(named, "birth_date", "name_key", with_merged=False):
         if pair[::-1] not in reasons:
             reasons.setdefault(pair, SAME_DETAILS)
     marked = own.exclude(distinct_from=[]).values_list("pk", "distinct_from")
@@ -61,10 +61,13 @@ def likely(user: User) -> Pairs:
     return Pairs([(*pair, reason) for pair, reason in reasons.items() if pair not in distinct])
 
 
-def _pairs(rows: QuerySet[Patient], *keys: str) -> list[tuple[UUID, UUID]]:
+def _pairs(rows: QuerySet[Patient], *keys: str, with_merged: bool) -> list[tuple[UUID, UUID]]:
     """Pair the charts that agree in the keys. A merged chart stands for the one that remains."""
-    same = rows.filter(site=OuterRef("site"), **{key: OuterRef(key) for key in keys})
-    alike = rows.filter(Exists(same.exclude(pk=OuterRef("pk"))))
+    groups = rows.values(*keys, "site").annotate(n_charts=Count("*")).filter(n_charts__gt=1)
+    firsts = list({group[keys[0]] for group in groups})
+    alike = rows.filter(**{f"{keys[0]}__in": firsts}) if len(firsts) <= _MOST_LISTED else rows
+    if not with_merged:
+        alike = alike.filter(merged_into=None)
     ordered = alike.order_by("site", *keys, "created_at", "pk")
     pairs: list[tuple[UUID, UUID]] = []
     for _, group in groupby(
@@ -94,6 +97,7 @@ def mark_distinct(user: User, patient_id: UUID, number: str) -> Patient:
 def index_due() -> None:
     """Give a batch of the charts that an earlier version made their keys for this search."""
     with transaction.atomic():
-        due = Patient.objects.select_for_update(no_key=True, skip_locked=True).filter(number_key="")
-        for chart in due[:_BATCH]:
+        rows = Patient.objects.select_for_update(no_key=True, skip_locked=True)
+        # As a range in its order, so that the database uses the index although most charts are due.
+        for chart in rows.filter(number_key__lte="").order_by("number_key")[:_BATCH]:
             chart.save(update_fields=["number_key", "name_key"])

@@ -10,6 +10,7 @@ from typing import Any, Self
 from django.db.models import Q, QuerySet
 from django.db.models.functions import Coalesce
 
+from ecgarchive.archive.db.paging import among
 from ecgarchive.archive.db.text import folded, storable
 from ecgarchive.archive.models import Patient, Recording, Sex, Site
 from ecgarchive.archive.patients import names
@@ -102,12 +103,13 @@ def search(patients: QuerySet[Patient], words: str) -> QuerySet[Patient]:
     A word is part of the name or number, ignoring case and accents, or it is the birth date.
     """
     parts = _WORDS.findall(" ".join(folded(words).replace(",", " ").split()))
-    found = Q(*map(_matching, parts))
-    if number := words.strip():
-        same = Recording.objects.filter(accession__in={number, number.upper()}, deleted_at=None)
-        if same.exists():  # Otherwise the search stays one pass over the charts.
-            found |= Q(pk__in=same.values("patient"))
-    return patients.filter(known_by(found))
+    if not parts:
+        return patients
+    number = words.strip()
+    same = Recording.objects.filter(accession__in={number, number.upper()}, deleted_at=None)
+    found = Q(*map(_matching, parts)) | among(same.exclude(patient=None), "patient")
+    merged = Patient.objects.filter(found, merged_into__isnull=False)
+    return patients.filter(found | among(merged, "merged_into"))
 
 
 def _matching(part: str) -> Q:

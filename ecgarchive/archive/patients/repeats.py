@@ -60,5 +60,4 @@ def listed_for(user: User) -> QuerySet[Recording]:
 
 
 def without_duplicates(recordings: QuerySet[Recording]) -> QuerySet[Recording]:
-    """Duplicates are few, so a subquery lets a list be counted from its index alone."""
-    return recordings.exclude(pk__in=Recording.objects.filter(is_duplicate=True).values("pk"))
+    return recordings.filter(is_duplicate=False)

@@ -46,7 +46,8 @@ def n_waiting(user: User) -> int:
 
 
 def _review(recordings: QuerySet[Recording]) -> None:
-    due = recordings.filter(is_reviewed=False).order_by().values_list("patient", "pk")[:_BATCH]
+    # In the order of their index, or the database would look for them from the table's start.
+    due = recordings.filter(is_reviewed=False).order_by("pk").values_list("patient", "pk")[:_BATCH]
     for patient_id, rows in groupby(sorted(due, key=str), lambda row: row[0]):
         _review_in_chart(patient_id, [pk for _, pk in rows])
 

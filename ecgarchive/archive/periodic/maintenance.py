@@ -10,6 +10,7 @@ from django.conf import settings
 from django.db import connection
 
 from ecgarchive.archive.audit import heads, personal_details
+from ecgarchive.archive.audit import listing as audit_listing
 from ecgarchive.archive.dicom import index as dicom_index
 from ecgarchive.archive.exchange import inbox, outbox
 from ecgarchive.archive.ingest import analysing, rereading
@@ -36,6 +37,7 @@ def run_due(notify: job_queue.Notify) -> None:
         ),
         "scrub": (personal_details.scrub_after_erasures, 5),
         "audit": (heads.advance_if_behind, 5),
+        "audit tallies": (_each(audit_listing.tally_due), 5),
         "ageing": (_each(partial(ageing.enqueue_due, notify)), 30),
         "verify": (_each(verification.check_due), 5),
         "repair": (_each(partial(repair.enqueue_due, notify)), 10),

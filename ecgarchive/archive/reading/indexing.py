@@ -26,7 +26,8 @@ def is_behind(user: User) -> bool:
 @transaction.atomic
 def _index_batch() -> bool:
     """Skip the rows that others have locked, so that this can be in no deadlock."""
-    due = Recording.objects.filter(is_indexed=False)
+    # In the order of their index, or the database would look for them from the table's start.
+    due = Recording.objects.filter(is_indexed=False).order_by("site")
     locked = due.select_for_update(no_key=True, skip_locked=True)
     batch = list(locked.only("findings", "ordered")[:_BATCH])
     alike: dict[tuple[tuple[str, Any], ...], list[UUID]] = defaultdict(list)

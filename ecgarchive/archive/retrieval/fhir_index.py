@@ -8,7 +8,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from urllib.parse import quote
 
-from django.db.models import Case, Expression, Q, TextField, Value, When, lookups
+from django.db import connection
+from django.db.models import BooleanField, Case, Expression, Q, TextField, Value, When, lookups
+from django.db.models.expressions import RawSQL
 from django.db.models.fields.json import KT
 from django.db.models.functions import Cast, Coalesce, StrIndex
 
@@ -20,6 +22,9 @@ from ecgarchive.formats.fhir.terms import Json
 from ecgarchive.formats.fhir.writer import observation_code
 
 _ELEMENTS = ("code", "identifier", "basedOn", "encounter")
+# PostgreSQL has an index of this very expression, which splits the terms into their parts.
+_HAS_WORD = """(fhir_index ? 'terms' AND
+    string_to_array(translate(fhir_index ->> 'terms', '<>', '||'), '|', '') @> ARRAY[%s])"""
 
 
 def stated_in(metadata: Mapping[str, Any]) -> Json:
@@ -52,6 +57,8 @@ def status_of(recording: Recording) -> str:
 
 def has_status(status: str) -> Q:
     """Match the recordings for which `status_of` gives this."""
+    if connection.vendor == "postgresql":  # It keeps what follows in a column; see migration 0006.
+        return Q(lookups.Exact(RawSQL("fhir_status", (), TextField()), status))
     is_open = Q(reading_status=interpretation.UNCONFIRMED) | (
         ~Q(reading_status=interpretation.CONFIRMED) & Q(findings__has_key="statements")
     )
@@ -68,7 +75,11 @@ def has_status(status: str) -> Q:
 def has_term(parameter: str, system: str | None, value: str | None) -> Q:
     """Match a search parameter's value. None stands for any system or value, and "" for none."""
     place = StrIndex(_text("terms"), Value(_term(parameter, system, value)))
-    return Q(lookups.GreaterThan(place, 0))  # SQLite's `contains` would ignore case
+    found = Q(lookups.GreaterThan(place, 0))  # SQLite's `contains` would ignore case
+    if connection.vendor == "postgresql":
+        word = quote(value or system or "", safe=":/") or parameter
+        found &= Q(RawSQL(_HAS_WORD, [word], BooleanField()))
+    return found
 
 
 def _text(key: str) -> Expression:

@@ -6,9 +6,7 @@ changed, in the transaction that changes them, and those are summed again before
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
-from functools import reduce
-from operator import or_
+from datetime import date
 from typing import Any
 from uuid import UUID
 
@@ -42,8 +40,14 @@ _AT_SITES = "(%(site_ids)s::bigint[] IS NULL OR site_id = ANY(%(site_ids)s::bigi
 _IN_WINDOW = f"""{_AT_SITES} AND (%(codec)s::text IS NULL OR codec = %(codec)s)
     AND day >= coalesce(%(first_day)s::date, '-infinity')
     AND day < coalesce(%(day_after)s::date, 'infinity')"""
+# Of a patient's totals. It is exact unless the window has more than one of these three limits.
+_NEAR_WINDOW = f"""{_AT_SITES} AND (%(codec)s::text IS NULL OR %(codec)s = ANY(codecs))
+    AND last_day >= coalesce(%(first_day)s::date, '-infinity')
+    AND first_day < coalesce(%(day_after)s::date, 'infinity')"""
 _REFRESH_LOCK = int.from_bytes(b"sums")
-_MOST_DAYS_APART, _MOST_PATIENTS_APART = 100, 10_000  # beyond these, summing all is quicker
+_MOST_PATIENTS_APART = 30_000  # beyond this, summing all is quicker
+_SAMPLED = 1000  # patients, of the largest overall, among which a window's largest are first sought
+_ROWS_PER_LOOKUP = 8  # Looking up one patient takes as long as summing so many rows in a window.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,38 +99,69 @@ def by_site_codec_and_day(window: Window) -> list[Row]:
 
 
 def count_patients(window: Window) -> int:
-    return _read(f"SELECT count(*) FROM ({_patients_in(window)}) total", vars(window))[0][0]
+    if sum(map(bool, (window.codec, window.first_day, window.day_after))) > 1:
+        patients = (
+            f"SELECT DISTINCT patient_id, site_id FROM savings_by_patient_day WHERE {_IN_WINDOW}"
+        )
+    else:
+        patients = f"SELECT FROM savings_by_patient WHERE {_NEAR_WINDOW}"
+    return _read(f"SELECT count(*) FROM ({patients}) total", vars(window))[0][0]
 
 
 def by_patient(window: Window, offset: int, limit: int | None) -> list[Row]:
     """Return rows of site name, record number and patient id, followed by the figures."""
     order = f"{_STORED} DESC, site_id, patient_id"
-    # Ranking takes one sum for each patient. Only those up to the page's end need the others.
-    leading = f"""(patient_id IS NULL OR patient_id = ANY(ARRAY(
-        SELECT patient_id FROM savings_by_patient_day WHERE {_IN_WINDOW}
-        GROUP BY patient_id, site_id ORDER BY sum({_STORED}) DESC, site_id, patient_id
-        LIMIT %(offset)s + %(limit)s)))"""
-    patients = _patients_in(window, "TRUE" if limit is None else leading)
-    return _read(
+    values = vars(window) | {"offset": offset, "limit": limit}
+    refresh()
+    if not (window.codec or window.first_day or window.day_after):
+        patients = f"SELECT * FROM savings_by_patient WHERE {_AT_SITES}"
+    elif limit and (least := _least_to_lead(window, offset + limit)):
+        patients = _in_window(f"savings_by_patient WHERE {_STORED} >= {least} AND {_NEAR_WINDOW}")
+    else:
+        patients = f"""SELECT patient_id, site_id, {_SUMS} FROM savings_by_patient_day
+            WHERE {_IN_WINDOW} GROUP BY patient_id, site_id"""
+    return _fetch(
         f"""SELECT (SELECT name FROM archive_site WHERE id = page.site_id),
             (SELECT number FROM archive_patient WHERE id = page.patient_id),
             patient_id, {", ".join(_FIGURES)}
         FROM (SELECT * FROM ({patients}) total
             ORDER BY {order} OFFSET %(offset)s LIMIT %(limit)s) page
         ORDER BY {order}""",
-        vars(window) | {"offset": offset, "limit": limit},
+        values,
     )
 
 
-def _patients_in(window: Window, worth_summing: str = "TRUE") -> str:
-    if window.codec or window.first_day or window.day_after:
-        return _patients_from_days(f"{_IN_WINDOW} AND {worth_summing}")
-    return f"SELECT * FROM savings_by_patient WHERE {_AT_SITES}"
+def _least_to_lead(window: Window, n_leading: int) -> int | None:
+    """Find a size that so many patients reach in the window, or None if it is not worth using.
+
+    A patient who has less than that in all cannot be among them, and need not be summed.
+    """
+    largest = f"""(SELECT * FROM savings_by_patient WHERE {_NEAR_WINDOW}
+        ORDER BY {_STORED} DESC LIMIT {max(_SAMPLED, 2 * n_leading)}) largest"""
+    [(n_rows,)] = _fetch(
+        f"SELECT coalesce(sum(recordings), 0)::bigint FROM savings_by_day WHERE {_IN_WINDOW}",
+        vars(window),
+    )
+    most = n_rows // _ROWS_PER_LOOKUP
+    if most < max(_SAMPLED, 2 * n_leading):
+        return None
+    found = _fetch(
+        f"""SELECT size FROM (SELECT {_STORED} AS size FROM ({_in_window(largest)}) total
+            ORDER BY size DESC OFFSET {n_leading - 1} LIMIT 1) reached
+        WHERE NOT EXISTS (SELECT FROM savings_by_patient WHERE {_STORED} >= size
+            ORDER BY {_STORED} DESC OFFSET {most} LIMIT 1)""",
+        vars(window),
+    )
+    return int(found[0][0]) if found else None
 
 
-def _patients_from_days(where: str) -> str:
-    return f"""SELECT patient_id, site_id, {_SUMS} FROM savings_by_patient_day
-        WHERE {where} GROUP BY patient_id, site_id"""
+def _in_window(patients: str) -> str:
+    """Sum what some patients have in the window, one by one. Each site's held recordings count."""
+    days = f"FROM savings_by_patient_day WHERE {_IN_WINDOW}"
+    return f"""SELECT own.* FROM (SELECT patient_id AS id FROM {patients}) chosen, LATERAL (
+            SELECT id AS patient_id, site_id, {_SUMS} {days} AND patient_id = id GROUP BY site_id
+        ) own
+        UNION ALL SELECT NULL, site_id, {_SUMS} {days} AND patient_id IS NULL GROUP BY site_id"""
 
 
 def refresh() -> None:
@@ -145,17 +180,19 @@ def refresh() -> None:
         )
         days, patient_ids = cursor.fetchone()
         if days:
-            _sum_days(days)
             _sum_patients([each for each in patient_ids if each], with_held=None in patient_ids)
+            _sum_days(days)
 
 
 def _sum_days(days: Collection[date]) -> None:
-    recordings, stale = Recording.objects.annotate(day=DAY), "TRUE"
-    if len(days) <= _MOST_DAYS_APART:
-        starts = (datetime.combine(day, time(), UTC) for day in days)
-        spans = (Q(uploaded_at__gte=at, uploaded_at__lt=at + timedelta(days=1)) for at in starts)
-        recordings, stale = recordings.filter(reduce(or_, spans)), "day = ANY(%(keys)s)"
-    _replace("savings_by_day", stale, days, summed(recordings, "day", "site_id", "codec"))
+    """Sum the patients' totals, which are much narrower than the recordings' rows."""
+    with connection.cursor() as cursor:
+        for statement in (
+            "DELETE FROM savings_by_day WHERE day = ANY(%(days)s)",
+            f"""INSERT INTO savings_by_day SELECT day, site_id, codec, {_SUMS}
+            FROM savings_by_patient_day WHERE day = ANY(%(days)s) GROUP BY day, site_id, codec""",
+        ):
+            cursor.execute(statement, {"days": list(days)})
 
 
 def _sum_patients(patient_ids: Collection[UUID], with_held: bool) -> None:
@@ -166,24 +203,25 @@ def _sum_patients(patient_ids: Collection[UUID], with_held: bool) -> None:
             whose, stale = whose | Q(patient=None), f"{stale} OR patient_id IS NULL"
         recordings = recordings.filter(whose)
     rows = summed(recordings, "patient_id", "site_id", "codec", "day")
-    _replace("savings_by_patient_day", stale, patient_ids, rows)
+    (select, values), keys = rows.query.sql_with_params(), {"keys": list(patient_ids)}
     with connection.cursor() as cursor:
-        for statement in (
-            f"DELETE FROM savings_by_patient WHERE {stale}",
-            f"INSERT INTO savings_by_patient {_patients_from_days(stale)}",
-        ):
-            cursor.execute(statement, {"keys": list(patient_ids)})
-
-
-def _replace(table: str, stale: str, keys: Collection[Any], rows: QuerySet[Any, Any]) -> None:
-    select, values = rows.query.sql_with_params()
-    with connection.cursor() as cursor:
-        cursor.execute(f"DELETE FROM {table} WHERE {stale}", {"keys": list(keys)})
-        cursor.execute(f"INSERT INTO {table} {select}", values)
+        cursor.execute(f"DELETE FROM savings_by_patient_day WHERE {stale}", keys)
+        cursor.execute(f"INSERT INTO savings_by_patient_day {select}", values)
+        cursor.execute(f"DELETE FROM savings_by_patient WHERE {stale}", keys)
+        cursor.execute(
+            f"""INSERT INTO savings_by_patient
+            SELECT patient_id, site_id, {_SUMS}, array_agg(DISTINCT codec), min(day), max(day)
+            FROM savings_by_patient_day WHERE {stale} GROUP BY patient_id, site_id""",
+            keys,
+        )
 
 
 def _read(query: str, values: dict[str, Any]) -> list[Row]:
     refresh()
+    return _fetch(query, values)
+
+
+def _fetch(query: str, values: dict[str, Any]) -> list[Row]:
     with connection.cursor() as cursor:
         cursor.execute(query, values)
         return cursor.fetchall()

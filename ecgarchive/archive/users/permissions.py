@@ -6,6 +6,7 @@ from functools import lru_cache
 from uuid import UUID
 
 from django.db.models import Q, QuerySet
+from django.db.models.functions import Coalesce
 
 from ecgarchive.archive.db import read_tracker
 from ecgarchive.archive.db.cached_query import CachedQuery
@@ -115,9 +116,9 @@ def patients(user: User) -> QuerySet[Patient]:
 
 def patient(user: User, patient_id: UUID) -> Patient:
     """Return a chart. The id of a merged patient gives the chart that it was merged into."""
-    successor = Patient.objects.filter(pk=patient_id).values("merged_into")
+    named = Patient.objects.filter(pk=patient_id).annotate(chart=Coalesce("merged_into", "pk"))
     try:
-        return patients(user).get(Q(pk=patient_id) | Q(pk__in=successor))
+        return patients(user).get(pk__in=named.values("chart"))
     except Patient.DoesNotExist:
         raise NotFoundError("You have no patient with this id.") from None
 

@@ -5,6 +5,7 @@ from django.db.models import Q
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 
+from ecgarchive.archive.audit import listing
 from ecgarchive.archive.models import AuditEvent, Patient, User
 from ecgarchive.archive.patients import identity
 from ecgarchive.archive.users import permissions
@@ -40,13 +41,17 @@ def log(request: HttpRequest, user: User) -> HttpResponse:
         "token_id": asked["token_id"],
         "issued_by": asked["issued_by"],
     }
-    events = permissions.audit_events(user).filter(**given(where))
+    where = given(where)
     if asked["patient"]:  # Include the events of charts that were merged into this one.
         named = Q(number=asked["patient"])
-        whole = identity.known_by(named) | identity.known_by(named, "merged_into")
-        events = events.filter(patient_id__in=Patient.objects.filter(whole).values("pk"))
-    events = events.select_related("user", "site").prefetch_related("personal")
-    shown = paginate(request, events.order_by("-at", "-pk"))
+        where["patient_id__in"] = [
+            pk
+            for path in ("pk", "merged_into")
+            for pk in Patient.objects.filter(identity.known_by(named, path)).values_list(
+                "pk", flat=True
+            )
+        ]
+    shown = paginate(request, listing.newest_first(user, where))
     charts = Patient.objects.filter(site__in=user.site_ids).in_bulk(
         {e.patient_id for e in shown} - {None}
     )

@@ -43,6 +43,8 @@ def change_something(draw, patients):
             lambda: one.update(lossless_copy=draw.choice([blob(), None])),
             lambda: one.update(patient=patient, site=patient.site, status="queued"),
             lambda: one.update(patient=None, status="held"),
+            lambda: one.update(entry_bytes=draw.randrange(50)),
+            lambda: one.update(analysis_bytes=draw.randrange(50)),
             lambda: one.update(deleted_at=MIDNIGHT),
             lambda: UploadedFile.objects.filter(recording__in=one).update(kept=False),
             one.delete,
@@ -61,13 +63,15 @@ def bytes_by(recordings, key):
     for each in recordings:
         blobs = sum(blob.n_bytes for blob in (each.blob, each.lossless_copy) if blob)
         kept = sum(file.n_bytes for file in each.files.all() if file.kept)
-        found[key(each)] += blobs + kept + each.model_bytes
+        beside = each.entry_bytes + each.analysis_bytes if each.blob else 0
+        found[key(each)] += blobs + kept + each.model_bytes + beside
     return dict(found)
 
 
 @pytest.mark.parametrize("most_apart", [0, 100])
 def test_totals_follow_every_change(hospital, patients, monkeypatch, most_apart):
-    monkeypatch.setattr(totals, "_MOST_DAYS_APART", most_apart)
+    monkeypatch.setattr(totals, "_SAMPLED", 1)
+    monkeypatch.setattr(totals, "_ROWS_PER_LOOKUP", 1)
     monkeypatch.setattr(totals, "_MOST_PATIENTS_APART", most_apart)
     draw, admin = random.Random(most_apart), hospital.logins["admin"].user
     selections = [
@@ -77,6 +81,10 @@ def test_totals_follow_every_change(hospital, patients, monkeypatch, most_apart)
         ({"uploaded_after": MIDNIGHT}, {"uploaded_at__gte": MIDNIGHT}),
         ({"uploaded_before": MIDNIGHT}, {"uploaded_at__lt": MIDNIGHT}),
         ({"status": "held"}, {"status": "held"}),
+        (
+            {"codec": "lossless", "uploaded_after": MIDNIGHT},
+            {"codec": "lossless", "uploaded_at__gte": MIDNIGHT},
+        ),
     ]
     for step in range(30):
         for _ in range(3):
@@ -94,6 +102,17 @@ def test_totals_follow_every_change(hospital, patients, monkeypatch, most_apart)
         assert lines.count() == len(by_patient)
         assert lines[1:3] == list(lines)[1:3]
     assert savings.window_of(admin, {"uploaded_after": MIDNIGHT + timedelta(hours=1)}) is None
+
+
+def test_a_change_that_the_savings_do_not_count_has_nothing_summed_again(patients):
+    draw = random.Random(3)
+    for _ in range(5):
+        change_something(draw, patients)
+    totals.refresh()
+    assert Recording.objects.update(is_reviewed=True, location="Ward 7")
+    with CaptureQueriesContext(connection) as queries:
+        totals.refresh()
+    assert not [query for query in queries if "INSERT" in query["sql"]]
 
 
 def test_every_page_of_the_directory_is_in_order_of_latest_upload(patients):
