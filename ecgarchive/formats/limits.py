@@ -7,12 +7,14 @@ from collections.abc import Sequence
 
 from ecgarchive.errors import FormatError
 from ecgarchive.recording import MAX_CHANNELS
+from ecgarchive.source import Source, duration_s
 
 MAX_FILE_BYTES = 2**37
 MAX_IN_MEMORY_BYTES = 2**28
 """For a file, or a part of one, that is parsed whole."""
 MAX_SAMPLES = 2**36
 """Of all channels together. Gaps count: they claim any length without a byte of data."""
+MAX_SAMPLING_RATE = 10**9
 MAX_DURATION_YEARS = 10
 """A wrong sampling rate claims any duration with a few samples, and a blob indexes each hour."""
 MAX_MEDIAN_SAMPLES = 2**20
@@ -72,8 +74,10 @@ def check_lengths(name: str, lengths: Sequence[int]) -> None:
         )
 
 
-def check_duration(name: str, duration_s: float) -> None:
-    if (years := duration_s / (365.25 * 24 * 3600)) > MAX_DURATION_YEARS:
+def check_rates(name: str, source: Source) -> None:
+    if any(channel.sampling_rate > MAX_SAMPLING_RATE for channel in source.channels):
+        raise FormatError(f"{name} claims a sampling rate of over 1 GHz; correct it.")
+    if (years := duration_s(source) / (365.25 * 24 * 3600)) > MAX_DURATION_YEARS:
         raise FormatError(
             f"{name} claims to last {years:.3g} years, over the limit of {MAX_DURATION_YEARS}; "
             "check its sampling rates."

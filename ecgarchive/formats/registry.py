@@ -31,7 +31,7 @@ from ecgarchive.formats import (
 from ecgarchive.formats.base import Format, Inputs, Member, Opened
 from ecgarchive.formats.interpretation import check_shared_keys
 from ecgarchive.formats.kinds import KEEP_AS_DOCUMENT, kind_of
-from ecgarchive.formats.limits import check_duration, check_lengths, check_size
+from ecgarchive.formats.limits import check_lengths, check_rates, check_size
 from ecgarchive.formats.staging import staged, unpacking_folder
 from ecgarchive.formats.units import amplitude_warnings, checked_hint
 from ecgarchive.formats.zipped.members import find_zips, unpack
@@ -120,8 +120,9 @@ def open_recording(
         check_lengths(main.name, opened.source.lengths)
         notes = [*opened.warnings, *_unused_hints(opened.source, inputs)]
         if chosen is not ecgz.FORMAT:  # it was judged when first read, and a glance costs a chunk
-            for part in (opened.source, opened.median_beats):
-                check_duration(main.name, duration_s(part) if part else 0)
+            check_rates(main.name, opened.source)
+            if opened.median_beats:
+                check_rates(main.name, opened.median_beats)
             notes += amplitude_warnings(opened.source)
         return replace(
             opened,

@@ -207,6 +207,13 @@ def test_a_rate_that_makes_a_few_samples_last_for_ages_is_refused(tmp_path, whic
         open_recording([tmp_path / "r.json"])
 
 
+def test_a_rate_beyond_any_recorder_is_refused(tmp_path):
+    holding("r 1 1e308 2\nr.dat 16\n", "r.hea")(tmp_path)
+    holding(bytes(4), "r.dat")(tmp_path)
+    with pytest.raises(FormatError, match="over 1 GHz"):
+        open_recording([tmp_path / "r.hea"])
+
+
 def test_a_slow_channel_that_outlasts_a_fast_one_is_read_in_few_pieces():
     channels = [lead(range(5000), 1e6), lead(range(300), 1e-6)]
     pieces = list(islice(stream(Recording(channels)), 9))
