@@ -8,14 +8,12 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import zstandard
 
-from ecgarchive import EcgArchiveError
 from ecgarchive.container import Container
 from ecgarchive.container.ranges import MemoryRanges
 from ecgarchive.container.records import Key, Kind, RecordWriter
@@ -69,24 +67,27 @@ def with_one_record_mutated(container, random):
 
 
 def read_a_mutant(original, random):
-    blob = with_one_record_mutated(original, random)
-    if not random.integers(10):
-        with suppress(EcgArchiveError):
-            load(Salvage(MemoryRanges(blob[: -random.integers(1, 40)])))
-    container = Container(blob)
+    container = Container(with_one_record_mutated(original, random))
     load(container)
     if container.has_report:
         container.quality().to_json(blocks=True)
     if "summary" in container.attachment_names:
         summary_of(container)
-    if not random.integers(5):
-        with suppress(EcgArchiveError):
-            make_supplement(container)
-        with suppress(EcgArchiveError), tempfile.TemporaryDirectory() as folder:
-            write_lossy_originals(container, Path(folder))
     for file in kept_files(container):
         for _ in file.read():
             pass
+
+
+def recover_from_a_mutant(original, folder, random):
+    """These may encode too, so they are kept out of the run that compiles with checked indices."""
+    blob = with_one_record_mutated(original, random)
+    match random.integers(4):
+        case 0:
+            load(Salvage(MemoryRanges(blob[: -random.integers(1, 40)])))
+        case 1 if not original.lossless:
+            write_lossy_originals(Container(blob), Path(tempfile.mkdtemp(dir=folder)))
+        case _:
+            make_supplement(Container(blob))
 
 
 def main(n_mutants, chosen):

@@ -4,6 +4,8 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
+from functools import partial
 
 import pytest
 
@@ -11,6 +13,8 @@ from ecgarchive.codecs import codec_names
 from ecgarchive.container import Container
 from tests.conftest import ROOT
 from tests.golden.facts import FOLDER, check, names
+from tests.golden.mutation import recover_from_a_mutant
+from tests.mutation import survey
 
 GENERIC_AND_CHECKED = {"NUMBA_CPU_NAME": "generic", "NUMBA_BOUNDSCHECK": "1"}
 
@@ -47,3 +51,11 @@ def test_they_decode_the_same_on_a_generic_cpu_and_mutants_give_samples_or_our_e
     report = run("mutation", GENERIC_AND_CHECKED, "100")
     outcomes = r"\d{3,} decoded, \d{3,} refused"
     assert re.fullmatch(f"{len(names())} checked\n{outcomes}\n", report), report
+
+
+def test_salvage_supplements_and_lossy_originals_of_mutants_give_only_our_error(tmp_path):
+    outcomes = Counter()
+    for name in (each for each in names() if each.startswith("files-")):
+        original = Container((FOLDER / f"{name}.ecgz").read_bytes())
+        outcomes += survey(name, 15, partial(recover_from_a_mutant, original, tmp_path))
+    assert min(outcomes["read"], outcomes["refused"]) > 20
