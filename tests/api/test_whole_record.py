@@ -159,6 +159,26 @@ def test_an_earlier_recording_gains_it_in_the_background(hospital, stored_earlie
         assert hospital.upload(renamed, patient="T-100").status_code == 200
 
 
+def test_a_recording_that_was_misread_says_so(hospital, stored_earlier, tmp_path, monkeypatch):
+    def open_too_fast(*args, **options):
+        opened = open_recording(*args, **options)
+        read = load(opened.source)
+        channels = [replace(c, sampling_rate=1000 * c.sampling_rate) for c in read.channels]
+        return replace(opened, source=replace(read, channels=channels, annotations=()))
+
+    sound, files = stored_earlier(files_of(tmp_path, "a.edf")), files_of(tmp_path)
+    with monkeypatch.context() as patched:
+        patched.setattr(compression, "open_recording", open_too_fast)
+        misread = hospital.stored(files, patient="T-100")
+    Recording.objects.update(needs_supplement=True)
+    rereading.run_due(0)
+    assert "misread this file" in page(hospital, "/" + misread)
+    assert "misread" not in page(hospital, "/" + sound)
+    assert "misread" not in str(Container(hospital.get(misread + "export/").getvalue()).metadata)
+    assert hospital.post(misread + "delete/", "admin").status_code == 200
+    assert row(hospital.stored(files, patient="T-100")).duration_s == row(sound).duration_s
+
+
 def test_supplements_are_made_again_and_go_with_their_recording(hospital, stored_earlier, tmp_path):
     route = stored_earlier(files_of(tmp_path))
     rereading.run_due(0)

@@ -16,7 +16,7 @@ from django.db.models import QuerySet
 from ecgarchive.archive.ingest import contents, instances
 from ecgarchive.archive.integrity import failover
 from ecgarchive.archive.models import Blob, Recording, Status, Supplement
-from ecgarchive.archive.patients import orders, patient_models, review, search_columns
+from ecgarchive.archive.patients import cautions, orders, patient_models, review, search_columns
 from ecgarchive.archive.patients.identity import Identity
 from ecgarchive.archive.retrieval import interpretations, supplements
 from ecgarchive.archive.storage import outages
@@ -25,7 +25,7 @@ from ecgarchive.container import Container
 from ecgarchive.errors import FormatError
 from ecgarchive.formats.base import Inputs
 from ecgarchive.formats.rebuilding.originals import listed_files
-from ecgarchive.formats.rebuilding.supplements import make_supplement
+from ecgarchive.formats.rebuilding.supplements import WithSupplement, make_supplement
 from ecgarchive.formats.zipped.members import find_zips, unpack
 from ecgarchive.service.logs import describe
 
@@ -34,6 +34,10 @@ log = logging.getLogger(__name__)
 _BATCH, _ROUND_S = 200, 4
 _LARGEST_ZIP_BYTES = 2**26
 _REST_ROUNDS = 720
+_MISREAD = (
+    "An earlier version of the archive misread this file: its channels, their lengths or their "
+    "sampling rates are wrong here. Have an admin delete this recording, and upload the file again."
+)
 
 
 def due() -> QuerySet[Recording]:
@@ -152,6 +156,8 @@ def _save(
         found["stated_patient"] = now.stated_patient | {"issuer": stated.issuer}
     changed = {name: value for name, value in found.items() if getattr(now, name) != value}
     row.update(**changed)
+    if isinstance(source, WithSupplement) and source.is_misread:
+        cautions.add_warning(now.pk, _MISREAD)
     if changed.keys() & {"stated_patient", "start_time"}:
         # An issuer is judged against those of the chart's other files, and they against it.
         review.request(Recording.objects.filter(patient=now.patient_id))

@@ -33,7 +33,7 @@ from ecgarchive.source import Source, median_beats_of
 if TYPE_CHECKING:
     from ecgarchive.container import Container
 
-_HAS_MARKS = "supplement_has_annotations"
+_HAS_MARKS, _IS_MISREAD = "supplement_has_annotations", "supplement_is_misread"
 _READ_AGAIN = ("statements", "measurements", "readings", "comments")
 _NO_SAMPLES = np.zeros(0, np.int32)
 
@@ -87,12 +87,25 @@ def _compared(container: "Container", read: Source) -> Recording:
         (mark.among(kept) for mark in read.read_annotations()), container.read_annotations()
     )
     has_marks = any(new != old for new, old in pairs)
+    flags = {_HAS_MARKS: has_marks, _IS_MISREAD: not _has_same_shape(container, read)}
     return Recording(
         [channel.with_samples(_NO_SAMPLES) for channel in channels],
         container.start_time or read.start_time,
         [mark.among(kept) for mark in read.read_annotations()] if has_marks else (),
-        _merged(container.metadata, read.metadata) | ({_HAS_MARKS: True} if has_marks else {}),
+        _merged(container.metadata, read.metadata) | {key: True for key in flags if flags[key]},
         median_beats_of(read),
+    )
+
+
+def _has_same_shape(stored: Source, read: Source) -> bool:
+    """A rate that is worked out from a column of times may differ a little between releases."""
+    then, today = (
+        sorted(zip(each.lengths, (c.sampling_rate for c in each.channels), strict=True))
+        for each in (stored, read)
+    )
+    return len(then) == len(today) and all(
+        old[0] == new[0] and math.isclose(old[1], new[1], rel_tol=1e-3)
+        for old, new in zip(then, today, strict=True)
     )
 
 
@@ -162,7 +175,13 @@ class WithSupplement(Redescribed):
 
     @property
     def metadata(self) -> Mapping[str, Any]:
-        return {k: v for k, v in self._supplement.metadata.items() if k != _HAS_MARKS}
+        said = self._supplement.metadata
+        return {key: said[key] for key in said if key not in (_HAS_MARKS, _IS_MISREAD)}
+
+    @property
+    def is_misread(self) -> bool:
+        """Whether today's reader finds other channels, rates or lengths than the blob holds."""
+        return _IS_MISREAD in self._supplement.metadata
 
     @property
     def median_beats(self) -> Recording | None:
