@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import socket
 import sqlite3
 from contextlib import closing
 
@@ -11,8 +12,17 @@ import requests
 import ecgarchive
 from tests.archive.helpers import unzipped
 from tests.deployment import Deployment, eventually
-from tests.golden.archives import FOLDER, PASSWORD, VERSIONS, digests_of, token_of
+from tests.golden.archives import (
+    FOLDER,
+    PASSWORD,
+    VERSIONS,
+    answers_in,
+    digests_of,
+    known_part,
+    token_of,
+)
 from tests.golden.facts import sha256
+from tests.listeners.hl7.record_system import Receiver
 
 WHOSE = """
     SELECT r.id, r.status, r.legal_hold, r.findings, r.model_bytes, b.sha256, c.sha256, mb.sha256,
@@ -24,35 +34,60 @@ WHOSE = """
     LEFT JOIN archive_patientmodel m ON m.id = u.model_id
     LEFT JOIN archive_blob mb ON mb.id = m.blob_id ORDER BY r.id, mb.sha256"""
 
+IN_THE_LEDGER = (
+    WHOSE,
+    "SELECT name, time_zone, issuers, require_approval, deletion_grace_days FROM archive_site",
+    "SELECT id, number, name, birth_date, registered_details, merged_into_id FROM archive_patient",
+    "SELECT id, patient_id, ordered, over_read, aged_at, erase_at FROM archive_recording",
+    "SELECT recording_id, version, author, is_confirmed, statements, note FROM archive_reading",
+    "SELECT id, recording_id, start_s, duration_s, kind, author FROM archive_dismissal",
+    "SELECT id, recording_id, start_s, duration_s, leads, caption FROM archive_strip",
+    "SELECT name, protocol, host, port, gets_results FROM archive_peer",
+    "SELECT recording_id, payload FROM archive_outgoing WHERE kind = 'result' AND sent_at IS NULL",
+    "SELECT recording_id, filing FROM archive_sentresult",
+    "SELECT day_id, start_s, stop_s FROM archive_streampart",
+    "SELECT id FROM archive_erasure",
+)
+
 UNSETTLED = """
     SELECT 1 FROM archive_recording WHERE pending > 0 OR (needs_supplement AND NOT has_supplement)
     UNION SELECT 1 FROM archive_patient WHERE pending > 0
-    UNION SELECT 1 FROM archive_site WHERE pending > 0"""
+    UNION SELECT 1 FROM archive_site WHERE pending > 0
+    UNION SELECT 1 FROM archive_streamday WHERE state IN ('closed', 'sealed')
+    UNION SELECT 1 FROM archive_streampiece UNION SELECT 1 FROM archive_discard
+    UNION SELECT 1 FROM archive_outgoing
+        WHERE sent_at IS NULL AND (kind = 'result' OR attempts = 0)"""
 
 
 @pytest.fixture(params=VERSIONS)
 def old(request, tmp_path):
     """A copy, which the first command migrates."""
-    deployment = Deployment(tmp_path, {"ECGARCHIVE_WORKER_PROCESSES": "1"})
+    never = {"ECGARCHIVE_STREAM_IDLE_S": str(10**9)}
+    deployment = Deployment(tmp_path, {"ECGARCHIVE_WORKER_PROCESSES": "1"} | never)
     shutil.copytree(FOLDER / request.param, deployment.home)
     assert (deployment.home / "archive.sqlite3").is_file()
     yield deployment
     deployment.close()
 
 
+@pytest.fixture
+def record_system(old):
+    """The archive's peers get ports of this test's: an HL7 receiver, and one that is closed.
+
+    Ask for it once the database is migrated.
+    """
+    with closing(Receiver()) as receiver, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        ports = {"hl7": receiver.server_address[1], "dicom": closed.getsockname()[1]}
+        for protocol, port in ports.items():
+            rows(old, f"UPDATE archive_peer SET port = {port} WHERE protocol = '{protocol}'")
+        yield receiver
+
+
 def ask(old, who, route, method="GET", **options):
     response = old.call(method, route, token_of(who), **options)
     assert response.ok, (route, response.text)
     return response
-
-
-def known_part(answer, expected):
-    """Answers may gain fields."""
-    if isinstance(answer, dict) and isinstance(expected, dict):
-        return {key: known_part(answer[key], expected[key]) for key in expected if key in answer}
-    if isinstance(answer, list) and isinstance(expected, list) and len(answer) == len(expected):
-        return list(map(known_part, answer, expected))
-    return answer
 
 
 def read(old, site, route, files, samples):
@@ -65,12 +100,22 @@ def read(old, site, route, files, samples):
     assert ask(old, who, route + "summary/").json()["thumbnail"]
     if files is None:
         assert old.call("GET", route + "original/", token_of(who)).status_code == 409
+    elif not files:
+        streamed = ecgarchive.decompress(ask(old, who, route + "original/").content)
+        assert digests_of(channel.samples for channel in streamed.channels) == samples
     else:
         content = ask(old, who, route + "original/").content
         given = unzipped(content) if len(files) > 1 else dict.fromkeys(files, content)
         assert {name: sha256(data) for name, data in given.items()} == files
     outsider = "south-physician" if site == "north" else "north-physician"
     assert old.call("GET", route, token_of(outsider)).status_code == 404
+
+
+def read_live(old, expected):
+    for route, samples in expected.get("live", {}).items():
+        segment = ask(old, "east-physician", route + "segment/").json()
+        assert segment["live"]["is_open"]
+        assert digests_of(channel["samples"] for channel in segment["channels"]) == samples
 
 
 def verify(old):
@@ -88,44 +133,62 @@ def logs_in(old, username):
         return session.post(f"{old.url}/login/", form, allow_redirects=False).is_redirect
 
 
-def test_it_answers_as_it_did_and_its_unfinished_work_goes_on(old):
+def test_it_answers_as_it_did_and_its_unfinished_work_goes_on(old, request):
     expected = json.loads((old.home / "expected.json").read_text())
     verify(old)
     old.serve("--no-worker", "--no-scheduler")
-    for site, answers in expected["answers"].items():
-        for route, answer in answers.items():
-            assert known_part(ask(old, f"{site}-admin", route).json(), answer) == answer, route
+    for who, route, answer in answers_in(expected):
+        assert known_part(ask(old, who, route).json(), answer) == answer, route
     assert logs_in(old, "north-physician")
+    read_live(old, expected)
 
-    recordings = expected["recordings"]
-    ask(old, "north-admin", recordings["deleted"]["route"] + "undelete/", "POST")
-    ask(
-        old,
-        "north-admin",
-        recordings["held"]["route"] + "release/",
-        "POST",
-        json={"patient": "N-1"},
-    )
+    record_system, recordings = request.getfixturevalue("record_system"), expected["recordings"]
+    for name, each in recordings.items():
+        admin = f"{each['site']}-admin"
+        if name.endswith("deleted"):
+            ask(old, admin, each["route"] + "undelete/", "POST")
+        if name.endswith("held"):
+            ask(old, admin, each["route"] + "release/", "POST", json={"patient": "N-1"})
     old.start("worker")
     for each in recordings.values():
         old.await_stored(each["route"], token_of(f"{each['site']}-admin"))
         read(old, **each)
     eventually(lambda: not any((old.home / "blobs/uploads").iterdir()))
     eventually(lambda: not rows(old, UNSETTLED))
+    read_live(old, expected)
+    if ordered := recordings.get("east ordered"):
+        [result] = (text for text in record_system.texts if ordered["route"][11:-1] in text)
+        assert "Normal ECG" in result
+        assert "ACC1" in result
+        [(error,)] = rows(old, "SELECT last_error FROM archive_outgoing WHERE kind = 'commitment'")
+        assert "be reached" in error
     old.close()
     verify(old)
 
     before = rows(old, WHOSE)
-    for path in old.home.glob("archive.sqlite3*"):
-        path.unlink()
-    old.start("rebuild").finish()
+    rebuild(old)
     assert rows(old, WHOSE) == before
     assert len({row[0] for row in before}) == len(recordings)
     verify(old)
 
 
+@pytest.mark.parametrize("old", VERSIONS[1:], indirect=True)
+def test_its_store_alone_gives_it_back(old):
+    """The entries are as that release wrote them. The first release had no ledger."""
+    before = [sorted(rows(old, query), key=str) for query in IN_THE_LEDGER]
+    assert all(before)
+    rebuild(old)
+    assert [sorted(rows(old, query), key=str) for query in IN_THE_LEDGER] == before
+
+
+def rebuild(old):
+    for path in old.home.glob("archive.sqlite3*"):
+        path.unlink()
+    old.start("rebuild").finish()
+
+
 def rows(old, query):
-    with closing(sqlite3.connect(old.home / "archive.sqlite3")) as database:
+    with closing(sqlite3.connect(old.home / "archive.sqlite3", 60)) as database, database:
         return database.execute(query).fetchall()
 
 

@@ -24,17 +24,16 @@ from tests.archive.helpers import days_pass, flip, row, unzipped
 from tests.archive.mirrors import contents, copies_of, use_mirror
 from tests.archive.storage.test_store_marker import use_store
 from tests.deployment import Deployment
-from tests.golden.archives import FOLDER, VERSIONS, digests_of, token_of
-from tests.golden.test_golden_archive import known_part
+from tests.golden.archives import BACKUPS, FOLDER, digests_of, known_part, token_of
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
 
-@pytest.fixture(params=VERSIONS)
-def old(request, settings, tmp_path):
-    """A copy of the backup that a release took of its golden archive, and an empty store."""
+@pytest.fixture
+def old(settings, tmp_path):
+    """A copy of the first release's backup of its golden archive, and an empty store."""
     use_store(settings, tmp_path / "store")
-    return shutil.copytree(FOLDER.with_name("backup") / request.param, tmp_path / request.param)
+    return shutil.copytree(BACKUPS / "0.1.0", tmp_path / "0.1.0")
 
 
 def lose_the_archive(hospital, settings):
