@@ -4,6 +4,7 @@ import math
 import struct
 import zlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ MISSING = np.iinfo(np.int64).min
 """Stands for a missing sample. No sample has this value, because samples fit in 32 bits."""
 
 _HEAD = struct.Struct("<qIB")  # the first sample's index, the count, and the bytes of each
+_TYPES = {2: "<i2", 4: "<i4", 8: "<i8"}
 
 
 class Run(NamedTuple):
@@ -85,23 +87,23 @@ def pack(runs: Iterable[Run]) -> bytes:
         is_missing = run.values == MISSING
         present = np.where(is_missing, 0, run.values)
         largest = int(np.abs(present).max(initial=0))
-        width = next(width for width in (2, 4, 8) if largest < 2 ** (8 * width - 1))
+        width = next(width for width in _TYPES if largest < 2 ** (8 * width - 1))
         present[is_missing] = -(2 ** (8 * width - 1))
         head = _HEAD.pack(run.start, len(present), width)
-        packed += [head, present.astype(f"<i{width}").tobytes()]
+        packed += [head, present.astype(_TYPES[width]).tobytes()]
     return zlib.compress(b"".join(packed), 1)
 
 
-def unpack(content: bytes | memoryview) -> list[Run]:
-    try:
-        data = zlib.decompress(content)
-    except zlib.error:
-        raise DamagedError("A piece of a stream is damaged in the database.") from None
+def unpack(content: bytes | memoryview, n_channels: int) -> list[Run]:
     runs, at = [], 0
-    while at < len(data):
-        start, count, width = _HEAD.unpack_from(data, at)
-        values = np.frombuffer(data, f"<i{width}", count, at + _HEAD.size).astype(np.int64)
-        values[values == -(2 ** (8 * width - 1))] = MISSING
-        runs.append(Run(start, values))
-        at += _HEAD.size + count * width
-    return runs
+    with suppress(zlib.error, struct.error, KeyError, ValueError):
+        data = zlib.decompress(content)
+        while at < len(data):
+            start, count, width = _HEAD.unpack_from(data, at)
+            values = np.frombuffer(data, _TYPES[width], count, at + _HEAD.size).astype(np.int64)
+            values[values == -(2 ** (8 * width - 1))] = MISSING
+            runs.append(Run(start, values))
+            at += _HEAD.size + count * width
+        if len(runs) == n_channels:
+            return runs
+    raise DamagedError("A piece of a stream is damaged in the database.")

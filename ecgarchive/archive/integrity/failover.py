@@ -124,7 +124,10 @@ class Copies:
 
 class _Container(Container):
     def __init__(self, copies: Copies, fetch_model: FetchModel | None) -> None:
-        super().__init__(copies, fetch_model)
+        try:
+            super().__init__(copies, fetch_model)
+        except FormatError as error:  # The archive wrote it, so no caller's file is to blame.
+            raise DamagedError(f"The stored object {copies.key} cannot be read. {error}") from error
         self.copies = copies
 
     def read(self, spans: Sequence[Span]) -> list[Channel]:

@@ -20,10 +20,11 @@ def rebuild_sites(ledger: Ledger) -> int:
     for shard in ledger.shards(keys.SITES):
         for id, candidates in shard.items():
             if found := ledger.read_if_newer(candidates, rows.get(id)):
-                values = entries.values_for(Site, found.entry) | found.columns
-                if not Site.objects.filter(name=values["name"]).update_untracked(**values):
-                    Site(**values).overwrite()
-                _set_peers(Site.objects.get(name=values["name"]), found.entry.get("peers", []))
+                with found.applying():
+                    values = entries.values_for(Site, found.entry) | found.columns
+                    if not Site.objects.filter(name=values["name"]).update_untracked(**values):
+                        Site(**values).overwrite()
+                    _set_peers(Site.objects.get(name=values["name"]), found.entry.get("peers", []))
                 n_changed += 1
     return n_changed
 
@@ -58,16 +59,25 @@ def rebuild_charts(ledger: Ledger) -> int:
             for id, candidates in shard.items():
                 if found := ledger.read_if_newer(candidates, rows.get(UUID(id))):
                     n_changed += 1
-                    chart = _make_chart(ledger, found)
-                    if _is_taken(chart) or any(getattr(chart, link) for link in _LINKS):
+                    if not _begin(ledger, found, is_known=UUID(id) in rows):
                         unfinished.append(found)
-                        chart.number, chart.revision, chart.pending = chart.pk.hex, 0, CLEAN
-                        chart.merged_into = chart.merged_via = None
-                    chart.overwrite()
-                    _set_dependants(chart, found.entry, is_known=UUID(id) in rows)
     for found in unfinished:
-        _finish(ledger, _make_chart(ledger, found))
+        with found.applying():
+            _finish(ledger, _make_chart(ledger, found))
     return n_changed
+
+
+def _begin(ledger: Ledger, found: Found, is_known: bool) -> bool:
+    """Write a chart, and tell whether that has finished it."""
+    with found.applying():
+        chart = _make_chart(ledger, found)
+        must_wait = _is_taken(chart) or any(getattr(chart, link) for link in _LINKS)
+        if must_wait:
+            chart.number, chart.revision, chart.pending = chart.pk.hex, 0, CLEAN
+            chart.merged_into = chart.merged_via = None
+        chart.overwrite()
+        _set_dependants(chart, found.entry, is_known)
+    return not must_wait
 
 
 def _make_chart(ledger: Ledger, found: Found) -> Patient:

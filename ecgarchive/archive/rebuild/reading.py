@@ -1,18 +1,29 @@
 """Find the newest intact entry of each site, chart and recording, in either copy of the store."""
 
 import io
+import logging
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import DataError, IntegrityError
 
 from ecgarchive.archive.ledger import entries, keys
 from ecgarchive.archive.ledger.keys import Key
 from ecgarchive.archive.models.ledger import BACKLOG, CLEAN, OUTDATED, InLedger
 from ecgarchive.archive.storage.blob_store import BlobStore, StoreUnavailableError
 from ecgarchive.errors import DamagedError
+from ecgarchive.service.logs import describe
 
+log = logging.getLogger(__name__)
+
+_UNUSABLE = (
+    *(LookupError, TypeError, ValueError, AttributeError, OverflowError),
+    *(ValidationError, DataError, IntegrityError),
+)
 _FEW = 2000
 
 
@@ -20,8 +31,23 @@ _FEW = 2000
 class Found:
     """An entry, and the values of the ledger's own columns for the row that is made from it."""
 
+    key: Key
     entry: entries.Entry
     columns: dict[str, Any]
+
+    @contextmanager
+    def applying(self) -> Iterator[None]:
+        """Stop at an entry that cannot be applied. Passing over it would lose what it says."""
+        try:
+            yield
+        except _UNUSABLE as error:
+            refusal = DamagedError(
+                f"The ledger entry {self.key} has the right checksum, but cannot be used "
+                f"({describe(error)}). The rebuild has stopped; keep the store as it is."
+            )
+            refusal.__cause__ = error
+            log.error("An entry could not be applied.", exc_info=refusal)
+            raise refusal from error
 
 
 @dataclass
@@ -67,7 +93,7 @@ class Ledger:
                 columns |= {"written_revision": key.revision, "mirrored_revision": 0}
                 if key != newest:  # A new entry is written in place of the damaged one.
                     columns |= _replacing(newest)
-                return Found(read[0], columns)
+                return Found(key, read[0], columns)
             self.problems.append(f"The entry {key} is damaged, and what it said is lost.")
         if row and row.revision < newest.revision:  # or it would seem to be behind for ever
             keys.rows_of(type(row)).filter(pk=row.pk).update(**_replacing(newest))

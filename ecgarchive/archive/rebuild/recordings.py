@@ -62,12 +62,13 @@ class Recordings:
                     if candidates[0].revision == keys.ERASED:
                         self._erased.append(UUID(id))
                     elif found := self._ledger.read_if_newer(candidates, rows.get(UUID(id))):
-                        self._apply(found, may_wait=True)
+                        with found.applying():
+                            self._apply(found, may_wait=True)
         for recording_id in self._erased:  # Their files may have been sent again since.
             row = Recording.objects.filter(pk=recording_id, deleted_at=None)
             row.update_untracked(deleted_at=timezone.now())
         for found in self._clashing:
-            with transaction.atomic():
+            with transaction.atomic(), found.applying():
                 self._apply(found, may_wait=False)
         self._follow_merges()
         orders.follow_rebuilt_charts()

@@ -69,7 +69,8 @@ class LiveSource:
         start = recording.start_time
         self.start_time = datetime.fromisoformat(start) if start else None
         self.metadata: Mapping[str, Any] = recording.hints["metadata"]
-        self._pieces, self._parts = list(map(sample_runs.unpack, pieces)), list(parts)
+        self._pieces = [sample_runs.unpack(each, len(self.channels)) for each in pieces]
+        self._parts = list(parts)
         self._last: tuple[Part, Container] | None = None
 
     def read(self, spans: Sequence[Span]) -> list[Channel]:

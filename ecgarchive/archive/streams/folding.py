@@ -90,7 +90,8 @@ def _fold_group(recording: Recording, ids: Sequence[int]) -> None:
 
 def _joined(recording: Recording, rows: Sequence[StreamPiece], start_s: int) -> Signal:
     channels = [live.channel_of(row) for row in recording.channels]
-    by_channel = list(zip(*(sample_runs.unpack(row.content) for row in rows), strict=True))
+    pieces = (sample_runs.unpack(row.content, len(channels)) for row in rows)
+    by_channel = list(zip(*pieces, strict=True))
     stops: dict[float, int] = {}
     for channel, runs in zip(channels, by_channel, strict=True):
         rate = channel.sampling_rate

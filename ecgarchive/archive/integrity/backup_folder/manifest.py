@@ -5,6 +5,7 @@ import json
 import re
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from itertools import chain
 from typing import Any
 
 from ecgarchive.archive.errors import ConflictError
@@ -55,8 +56,9 @@ def decode(data: bytes) -> Manifest | None:
         is_sealed = data == _sealed({name: said[name] for name in said if name != "sha256"})
         if is_sealed and said["format"] > _FORMAT:
             raise newer_version_error(said["version"])
-        if is_sealed or (said["format"] == 1 and _is_whole(said)):
-            return _parsed(said)
+        found = _parsed(said)
+        if _is_consistent(found) and (is_sealed or _is_of_format_1(said, found)):
+            return found
     except (ValueError, KeyError, TypeError, AttributeError):
         pass
     return None if b'"generation"' in data or b'"sha256": ' in data else _recovered(data)
@@ -86,16 +88,24 @@ def _parsed(said: dict[str, Any]) -> Manifest:
     )
 
 
-def _is_whole(said: dict[str, Any]) -> bool:
-    """Check a manifest of format 1, which has no checksum of its own, as far as possible."""
-    found = _parsed(said)
+def _is_consistent(found: Manifest) -> bool:
+    lists = (found.migrations, found.audit_heads, *found.columns.values())
+    return (
+        found.files.keys() == {*map(layout.table_file, found.columns), layout.INDEX}
+        and isinstance(found.generation, int)
+        and all(isinstance(each, list) for each in lists)
+        and all(isinstance(each, str) for each in chain(found.files.values(), *lists))
+    )
+
+
+def _is_of_format_1(said: dict[str, Any], found: Manifest) -> bool:
+    """Check a manifest that has no checksum of its own, as far as possible."""
     is_later = len(found.migrations) > len(first_release.MIGRATIONS)
     is_first = (found.migrations, found.columns) == (
         first_release.MIGRATIONS,
         first_release.COLUMNS,
     )
-    names = {*map(layout.table_file, found.columns), layout.INDEX}
-    return "sha256" not in said and (is_first or is_later) and set(found.files) == names
+    return said["format"] == 1 and "sha256" not in said and (is_first or is_later)
 
 
 def _recovered(data: bytes) -> Manifest | None:
