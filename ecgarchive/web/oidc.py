@@ -17,12 +17,16 @@ from joserfc.errors import JoseError
 
 from ecgarchive.archive.users import accounts
 from ecgarchive.errors import EcgArchiveError
+from ecgarchive.service.logs import describe
 
 log = logging.getLogger(__name__)
 
 _TIMEOUT_S = 10
 _ALGORITHMS = [f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)]
 _NOT_VERIFIED = "The sign-on was cancelled, has expired or could not be verified. Log in again."
+_NOT_UNDERSTOOD = "The sign-on provider's answer is not OpenID Connect. Tell the operator."
+# Authlib raises any of these for an answer of another shape, such as a proxy's error page.
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, RuntimeError, OverflowError)
 
 
 class SignOnError(EcgArchiveError):
@@ -45,8 +49,8 @@ def verify_subject(request: HttpRequest) -> str:
     }
     with _provider() as provider:
         token = provider.authorize_access_token(request, claims_options=expected)
-    # Without an ID token, `userinfo` would be whatever the answer held, unchecked.
-    subject = token.get("userinfo", {}).get("sub") if "id_token" in token else None
+        # Without an ID token, `userinfo` would be whatever the answer held, unchecked.
+        subject = token.get("userinfo", {}).get("sub") if "id_token" in token else None
     if not isinstance(subject, str) or not accounts.is_subject(subject):
         raise SignOnError(403, _NOT_VERIFIED)
     return subject
@@ -91,3 +95,6 @@ def _provider() -> Iterator[Any]:
     except (AuthlibBaseError, JoseError) as error:
         log.warning("A sign-on was refused: %s, %.60r", type(error).__name__, error.error)
         raise SignOnError(403, _NOT_VERIFIED) from None
+    except _MALFORMED as error:
+        log.error("An answer of the sign-on provider is malformed (%s).", describe(error))
+        raise SignOnError(503, _NOT_UNDERSTOOD) from None

@@ -27,6 +27,8 @@ def handle(event: Event, session: Session) -> Iterator[tuple[int | Dataset, Data
                 identifier = event.identifier
                 keys = identifiers.keys_in(identifier)
             if event.context.abstract_syntax == sop_class.ModalityWorklistInformationFind:
+                if identifiers.is_empty(identifier):
+                    raise RequestError("The query has no key.")
                 found, always = worklist.find(peer, keys), {}
             else:
                 level = level_of(identifier)

@@ -38,6 +38,11 @@ def keys_in(identifier: Dataset) -> dict[str, str]:
     return keys
 
 
+def is_empty(identifier: Dataset) -> bool:
+    """Tell whether it has no key, so that its answers would be empty and could not be sent."""
+    return all(element.keyword in _NO_KEYS for element in _asked(identifier))
+
+
 def _asked(identifier: Dataset) -> list[DataElement]:
     return [each for each in identifier if each.keyword and each.tag.element and each.tag.group > 2]
 

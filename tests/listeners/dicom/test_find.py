@@ -142,3 +142,8 @@ def test_the_worklist_has_the_sites_open_orders(network):
         "CART",
     )
     assert AuditEvent.objects.filter(action="view", patient_id=_chart("2").pk).exists()
+
+
+def test_a_worklist_query_without_a_key_is_refused(network):
+    found, last = network.query(item(SpecificCharacterSet="ISO_IR 100"), WORKLIST)
+    assert (found, last.Status, last.ErrorComment) == ([], 0xA900, "The query has no key.")
