@@ -8,6 +8,7 @@ import base64
 import copy
 import io
 import json
+import logging
 import os
 import re
 import resource
@@ -36,6 +37,7 @@ _ODD_WORDS = (
     *(b"00010101000000", b"99991231235959", b"A", b"\xb5", "é²".encode(), b"\0"),
 )
 _MARKS = b',;.\n" \t-+:e#[](){}<>/\\~x\0'
+_HL7_MARKS = (*b'| ^ ~ & \\ "" @ / \\X00\\ \\XFF\\ \\.br\\'.split(), b"\r", b"\rOBX||NA|||1")
 _WORD = re.compile(rb"[\w.+-]+")
 _BASE64 = re.compile(rb">\s*([A-Za-z0-9+/\s]{60,}=*)\s*<")
 _ELEMENT = re.compile(rb"<(\w+)[^<>]*?(/?)>")
@@ -141,6 +143,23 @@ def mutate_json(text, random):
     return json.dumps(root[0]).encode()
 
 
+def mutate_hl7(data, random):
+    """Mostly a field changes: to a delimiter, an escape, another field or an odd word."""
+    fields = data.split(b"|")
+    at = random.integers(len(fields))
+    match random.integers(6):
+        case 0:
+            cut = random.integers(len(fields[at]) + 1)
+            fields[at] = fields[at][:cut] + pick(_HL7_MARKS, random) + fields[at][cut:]
+        case 1:
+            fields[at] = pick([*_HL7_MARKS, *fields], random)
+        case 2:
+            return mutate_bytes(data, random)
+        case _:
+            return mutate_text(data, random)
+    return b"|".join(fields)
+
+
 def mutate_dicom(data, random):
     """One element changes, and the lengths of all that hold it stay right."""
     import pydicom
@@ -242,12 +261,27 @@ def within_limits():
         resource.setrlimit(resource.RLIMIT_AS, limits)
 
 
+@contextmanager
+def raising_logged_errors():
+    """A server outlives an error that it did not expect by logging it, in whichever thread."""
+    logged, handler, logger = [], logging.Handler(), logging.getLogger("ecgarchive")
+    handler.emit = lambda record: logged.append(record.exc_info and record.exc_info[1])
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        for error in logged:
+            if error and not isinstance(error, EcgArchiveError | OSError):
+                raise error
+
+
 def survey(name, n_mutants, read_a_mutant):
     """Call `read_a_mutant(random)` with seeded generators, and count the read and the refused."""
     outcomes, failures = Counter(), {}
     for seed in range(n_mutants * FACTOR):
         try:
-            with within_limits():
+            with within_limits(), raising_logged_errors():
                 read_a_mutant(np.random.default_rng([seed, *name.encode()]))
             outcomes["read"] += 1
         except EcgArchiveError:

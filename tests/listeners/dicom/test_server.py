@@ -11,11 +11,13 @@ from django.db import OperationalError
 from pynetdicom import sop_class
 from pynetdicom.dsutils import encode
 
+from ecgarchive.archive.exchange import peers
 from ecgarchive.archive.models import Peer, Recording, Refusal
 from ecgarchive.listeners.dicom import server, spooling
 from tests.deployment import eventually
 from tests.formats.dicom_files import ecg, item, ordered_ecg, require_tool
 from tests.listeners.dicom.network import register
+from tests.mutation import mutate_bytes, survey
 
 ECG = ecg().SOPClassUID
 COMMAND, LAST = 1, 2
@@ -30,12 +32,12 @@ def part(kind, body):
     return struct.pack(">BxH", kind, len(body)) + body
 
 
-def request(abstract_syntax=ECG):
+def request(abstract_syntax=ECG, transfer_syntax=b"1.2.840.10008.1.2", title=b"CART"):
     """An A-ASSOCIATE-RQ, as PS3.8 9.3.2 lays it out."""
-    syntaxes = part(0x30, abstract_syntax.encode()) + part(0x40, b"1.2.840.10008.1.2")
+    syntaxes = part(0x30, abstract_syntax.encode()) + part(0x40, transfer_syntax)
     user = part(0x51, struct.pack(">I", 16384)) + part(0x52, b"2.25.1")
     items = part(0x10, b"1.2.840.10008.3.1.1.1") + part(0x20, b"\1\0\0\0" + syntaxes)
-    titles = b"ECGARCHIVE".ljust(16) + b"CART".ljust(16)
+    titles = b"ECGARCHIVE".ljust(16) + title.ljust(16)
     return pdu(1, b"\0\1\0\0" + titles + bytes(32) + items + part(0x50, user))
 
 
@@ -64,9 +66,9 @@ def answer(raw):
     return head[0], raw.recv(int.from_bytes(head[2:]), socket.MSG_WAITALL)
 
 
-def associated(network, abstract_syntax=ECG):
+def associated(network, *proposal):
     raw = connect(network)
-    raw.sendall(request(abstract_syntax))
+    raw.sendall(request(*proposal))
     assert answer(raw)[0] == A_ASSOCIATE_AC
     return raw
 
@@ -99,7 +101,7 @@ def test_only_a_registered_peer_that_calls_the_archive_is_accepted(network, monk
 
 
 def test_a_peer_that_is_removed_can_store_no_more(network, monkeypatch):
-    monkeypatch.setattr("ecgarchive.archive.exchange.peers.RECOGNISED_FOR_S", 0)
+    monkeypatch.setattr(peers, "RECOGNISED_FOR_S", 0)
     with network.associate(ECG) as association:
         Peer.objects.all().delete()
         assert association.send_c_store(ecg()).Status == 0xC000
@@ -176,19 +178,20 @@ def test_silence_ends_in_an_abort(network, settings):
 
 
 @pytest.mark.filterwarnings("ignore")  # as the listener's own process does
-def test_garbled_conversations_store_no_half_instance_and_stop_nothing(network):
-    data, rng = encode(ecg(), True, True), random.Random(2)
-    whole = request() + pdu(P_DATA, store_command()) + pdu(P_DATA, fragment(LAST, data))
-    for _ in range(25):
-        garbled = bytearray(whole[: -rng.randrange(1, 4000)])
-        for _ in range(3):
-            garbled[rng.randrange(len(whole) - len(data))] = rng.randrange(256)
+def test_mutated_conversations_store_no_half_instance_and_stop_nothing(network):
+    data = encode(ecg(), True, True)
+    parts = request(), pdu(P_DATA, store_command()), pdu(P_DATA, fragment(LAST, data))[:-500]
+
+    def converse(random):
+        garbled = random.integers(2)
         with connect(network) as raw, suppress(OSError):
-            raw.sendall(garbled[: len(request())])
-            raw.sendall(garbled[len(request()) :])
+            for n, sent in enumerate(parts):
+                raw.sendall(mutate_bytes(sent, random) if n == garbled else sent)
             raw.shutdown(socket.SHUT_WR)
             while raw.recv(4096):
                 pass
+
+    survey("conversations", 25, converse)
     network.settle()
     assert not Recording.objects.exists()
     assert echoes(network)
@@ -218,6 +221,13 @@ def test_tls_both_ways(network, settings, tmp_path):
         study = item(QueryRetrieveLevel="STUDY", StudyInstanceUID="2.25.1001")
         assert list(association.send_c_move(study, "PACS", move))[-1][0].Status == 0
     assert received == [ordered_ecg()]
+
+    settings.TLS_MATCH_PEERS = True  # The certificate is for "test", and for 127.0.0.1.
+    register("TEST")
+    assert echoes(network, title="TEST", **secure)
+    assert echoes(network, title="PACS", **secure)
+    assert rejection(network, **secure) == (1, 1, 3)
+    assert "certificate names neither" in Refusal.objects.latest("pk").reason
 
     anonymous = ssl.create_default_context(cafile=cert)
     raw = anonymous.wrap_socket(connect(network), server_hostname="127.0.0.1")

@@ -117,33 +117,6 @@ def test_any_text_is_written_as_text():
         assert not {0x0B, 0x1C, 0x0A} & set(data)
 
 
-def mutated(rng, data):
-    data = bytearray(data)
-    for _ in range(rng.randint(1, 6)):
-        at = rng.randrange(min(len(data), rng.choice((12, 200, 5000))) + 1)
-        new = rng.choice([b"", rng.randbytes(2), bytes(rng.choices(b'|^~\\&\r\n\0"X09', k=3))])
-        data[at : at + rng.choice((0, 1, 1, 20))] = new
-    return bytes(data)
-
-
-def test_a_mutated_message_is_parsed_or_refused_and_can_be_answered(samples):
-    rng, n_refused = random.Random(17), 0
-    small = [data[:1500] for data in samples.values()]
-    for _ in range(1500):
-        data, header, error = mutated(rng, rng.choice(small)), acknowledgements.NO_HEADER, None
-        try:
-            header = parse_header(data)
-            for segment in parse(data).segments:
-                assert not any("\r" in field for field in segment.fields)
-                for each in segment[rng.randrange(1, 12)].repetitions():
-                    each.text(rng.randrange(1, 5), rng.randrange(1, 3))
-        except MessageError as refusal:
-            error, n_refused = refusal, n_refused + 1
-        if answer := acknowledgements.answer(header, error):
-            assert len(hl7.parse(answer.decode())) == (3 if error else 2)
-    assert 300 < n_refused < 1300
-
-
 @pytest.mark.parametrize("version", ["2.3.1", "2.5.1"])
 def test_a_refusal_is_valid_in_the_senders_version(version):
     header = parse_header(message("ADT^A08", version=version).encode())

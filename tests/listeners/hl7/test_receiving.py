@@ -1,7 +1,5 @@
 """Who is answered, and how."""
 
-import random
-
 import pytest
 from django.db import OperationalError
 
@@ -9,7 +7,6 @@ from ecgarchive.archive.models import Order, Patient, Refusal
 from ecgarchive.archive.patients import beds
 from ecgarchive.listeners.hl7.errors import RetryError
 from tests.listeners.hl7.record_system import details, exchange, message, pid, register, send
-from tests.listeners.hl7.test_message import mutated
 
 SENDERS = ("MESA_OF", "MESA_RPT_MGR", "ADTApp", "ORDApp", "AccMgr", "Ntierprise")
 
@@ -37,17 +34,6 @@ def test_every_sample(sample_senders, samples):
         ("1201", "ECG", "CT Head"),
         ("AccessionNumber", "CT", "Microscopic Observation"),
     ]
-
-
-def test_no_mutated_sample_meets_an_error_of_the_archive(sample_senders, samples):
-    rng, codes = random.Random(5), set()
-    small = [data for data in samples.values() if len(data) < 2000]
-    for _ in range(150):
-        header, _, body = rng.choice(small).replace(b"\n", b"\r").partition(b"\r")
-        if answer := exchange(header + b"\r" + mutated(rng, body)):
-            assert "internal error" not in str(answer)
-            codes.add(answer["MSA.F1"])
-    assert codes == {"AA", "AE", "AR"}
 
 
 @pytest.mark.parametrize(

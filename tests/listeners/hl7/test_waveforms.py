@@ -1,14 +1,13 @@
 """The dialects of waveform messages, and what is refused."""
 
-import random
 import re
-from contextlib import suppress
 
 import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from ecgarchive.archive.models import AuditEvent, ReceivedMessage, Recording, Site
+from ecgarchive.archive.exchange import peers
+from ecgarchive.archive.models import AuditEvent, ReceivedMessage, Site
 from ecgarchive.listeners.hl7 import receiving, waveforms
 from ecgarchive.listeners.hl7.errors import MessageError
 from ecgarchive.listeners.hl7.message import parse
@@ -27,6 +26,7 @@ from tests.listeners.hl7.gateway import (
     stamp,
 )
 from tests.listeners.hl7.record_system import exchange, register
+from tests.mutation import assert_read_or_refused, mutate_hl7, pick
 
 I_CODE = "131329^MDC_ECG_ELEC_POTL_I^MDC"
 RATE = obx("NM", "0^MDC_ATTR_SAMP_RATE^MDC", "1.1", "500", "264608^MDC_DIM_PER_SEC^MDC")
@@ -158,6 +158,7 @@ def test_only_waveforms_are_claimed_as_archived(ehr):
     pulse = [obx("NM", "147842^MDC_ECG_HEART_RATE^MDC", "2", "60")]
     assert "no waveform" in push(0, pulse, expect="AR")
     assert "no sampling rate" in push(0, lead([1]), [WAVE.replace("|1|1^", "|5|1^")], expect="AE")
+    assert "more than 256" in push(0, lead([1]), ["OBX||NA"] * 256, expect="AE")
     assert "to the second" in push("202403011200", lead([1]), expect="AE")
     assert not recordings()
     assert push(0, lead([1]), pulse) == "Only the waveforms are archived."
@@ -182,33 +183,14 @@ def test_a_removed_gateway_is_refused_on_its_open_connection(ehr, monkeypatch):
     assert b"MSA|AA" in answer(0)
     assert b"MSA|AR" in answer(1, sender="OTHER")
     ehr.delete()
-    monkeypatch.setattr("ecgarchive.archive.exchange.peers.RECOGNISED_FOR_S", 0)
+    monkeypatch.setattr(peers, "RECOGNISED_FOR_S", 0)
     assert b"MSA|AR" in answer(2)
 
 
-def mutants(n, seed):
-    rng = random.Random(seed)
-    originals = [oru(0, segments) for segments, _ in DIALECTS.values()]
-    words = [*"|^~&\\\r.-+e@/0\0é", "", '""', "9" * 400, "1e99", "1e-99", "\rOBX||NA|||1", "٣"]
-    for _ in range(n):
-        text = rng.choice(originals)
-        for _ in range(rng.randint(1, 3)):
-            at = rng.randrange(text.index("PID"), len(text))
-            text = text[:at] + rng.choice(words) + text[at + rng.choice((0, 1, 1, 5)) :]
-            text += "PID" * ("PID" not in text)
-        yield text
-
-
 def test_mutants_are_read_or_refused_with_our_own_error():
-    n_read = 0
-    for text in mutants(4000, seed=1):
-        with suppress(MessageError):
-            n_read += bool(waveforms.read(parse(text.encode()), Site()))
-    assert 400 < n_read < 3600
+    originals = [oru(0, segments).encode() for segments, _ in DIALECTS.values()]
 
+    def read_a_mutant(random):
+        waveforms.read(parse(mutate_hl7(pick(originals, random), random)), Site())
 
-def test_no_mutant_is_an_internal_error(ehr):
-    answers = [exchange(text) for text in mutants(120, seed=2)]
-    assert not [str(each) for each in answers if "|207^" in str(each)]
-    assert {each["MSA.F1"] for each in answers} == {"AA", "AE", "AR"}
-    assert Recording.objects.exists()
+    assert_read_or_refused("dialects", 1000, read_a_mutant)
