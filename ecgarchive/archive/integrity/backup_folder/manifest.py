@@ -57,7 +57,7 @@ def decode(data: bytes) -> Manifest | None:
         if is_sealed and said["format"] > _FORMAT:
             raise newer_version_error(said["version"])
         found = _parsed(said)
-        if _is_consistent(found) and (is_sealed or _is_of_format_1(said, found)):
+        if _is_well_typed(found) and (is_sealed or _is_of_format_1(said, found)):
             return found
     except (ValueError, KeyError, TypeError, AttributeError):
         pass
@@ -88,11 +88,10 @@ def _parsed(said: dict[str, Any]) -> Manifest:
     )
 
 
-def _is_consistent(found: Manifest) -> bool:
+def _is_well_typed(found: Manifest) -> bool:
     lists = (found.migrations, found.audit_heads, *found.columns.values())
     return (
-        found.files.keys() == {*map(layout.table_file, found.columns), layout.INDEX}
-        and isinstance(found.generation, int)
+        isinstance(found.generation, int)
         and all(isinstance(each, list) for each in lists)
         and all(isinstance(each, str) for each in chain(found.files.values(), *lists))
     )
@@ -105,7 +104,8 @@ def _is_of_format_1(said: dict[str, Any], found: Manifest) -> bool:
         first_release.MIGRATIONS,
         first_release.COLUMNS,
     )
-    return said["format"] == 1 and "sha256" not in said and (is_first or is_later)
+    is_whole = set(found.files) == {*map(layout.table_file, found.columns), layout.INDEX}
+    return said["format"] == 1 and "sha256" not in said and (is_first or is_later) and is_whole
 
 
 def _recovered(data: bytes) -> Manifest | None:

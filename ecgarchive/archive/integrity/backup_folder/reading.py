@@ -110,7 +110,7 @@ class Backup:
         return self._sources[name]
 
     def _find(self, name: str) -> Path | bytes | None:
-        wanted = self.manifest.files[name]
+        wanted = self.manifest.files.get(name, "")
         places = [layout.NEXT] * self.is_unsettled + self._places
         digests = {Path(at, name): layout.digest_of(self.folder / at / name) for at in places}
         if intact := [path for path in digests if _is_near(digests[path], wanted)]:
