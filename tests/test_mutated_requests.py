@@ -8,7 +8,6 @@ from urllib.parse import parse_qsl, urlencode
 import requests
 from django.db import transaction
 from django.test import Client
-from tests.mutation import assert_read_or_refused, mutate_bytes, mutate_json, mutate_text, pick
 
 from ecgarchive import EcgArchiveError
 from ecgarchive.archive.models import Recording
@@ -17,6 +16,7 @@ from ecgarchive.packets import bundle
 from tests.archive.streams.sender import OPENING, Sender, finish
 from tests.archive.streams.test_bundles import coded
 from tests.expected_access import CALLERS
+from tests.mutation import assert_read_or_refused, mutate_bytes, mutate_json, mutate_text, pick
 from tests.walk import MRN, ROUTES, Walk, statuses
 from tests.web.test_sign_on import provider  # noqa: F401
 

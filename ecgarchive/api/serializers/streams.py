@@ -69,7 +69,8 @@ class OpeningSerializer(StrictInput):
             channels=[_channel(index, **each) for index, each in enumerate(asked["channels"])],
             metadata=metadata,
             options=asked.get("options", {}),
-            **{name: asked.get(name) for name in ("patient", "start_time", "codec", "target")},
+            target=asked.get("target"),
+            **{name: asked[name] for name in ("patient", "start_time", "codec")},
         )
 
 
