@@ -14,8 +14,9 @@ from pynetdicom.dsutils import encode
 from ecgarchive.archive.exchange import peers
 from ecgarchive.archive.models import Peer, Recording, Refusal
 from ecgarchive.listeners.dicom import server, spooling
+from tests.conftest import require_tool
 from tests.deployment import eventually
-from tests.formats.dicom_files import ecg, item, ordered_ecg, require_tool
+from tests.formats.dicom_files import ecg, item, ordered_ecg
 from tests.listeners.dicom.network import register
 from tests.mutation import mutate_bytes, survey
 
