@@ -155,7 +155,7 @@ def time_upgrade(deployment: Deployment, database: Any) -> None:
         check=True,
     )
     fill_first_release(database)
-    began_s, migration = time.perf_counter(), deployment.start("migrate")
+    began_s, migration = time.perf_counter(), deployment.start("peer", "list")  # as any command
     _, status, usage = os.wait4(migration.popen.pid, 0)
     assert status == 0, migration.output
     print(

@@ -7,7 +7,7 @@ from django.core.paginator import Paginator
 from django.db import connection, transaction
 from django.db.models import F, Q, QuerySet, lookups
 
-_FEW, _MOST_LISTED = 2000, 500
+FEW, _MOST_LISTED = 2000, 500
 
 
 class Paged:
@@ -29,13 +29,13 @@ class Paged:
             return []
         keys, unfiltered = self._rows.values("pk"), self._rows.all()
         unfiltered.query.clear_where()
-        if self.count() > _FEW:
-            return list(unfiltered.filter(_AnyOf(F("pk"), keys[page])))
+        if self.count() > FEW:
+            return list(unfiltered.filter(AnyOf(F("pk"), keys[page])))
         # Asked for a page in order, the database might walk the whole table to fill it.
-        return list(unfiltered.filter(_AnyOf(F("pk"), keys.order_by()))[page])
+        return list(unfiltered.filter(AnyOf(F("pk"), keys.order_by()))[page])
 
 
-class _AnyOf(lookups.In):
+class AnyOf(lookups.In):
     """IN, for which PostgreSQL finishes the subquery first and then looks up each of its keys."""
 
     def as_postgresql(self, compiler: Any, connection: Any) -> tuple[str, list[Any]]:

@@ -1,10 +1,12 @@
 """List patients in the order of their latest uploads, and each patient's recordings."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from uuid import UUID
 
-from django.db.models import Count, Exists, Max, OuterRef, Q, QuerySet
+from django.db.models import Count, Exists, F, Max, OuterRef, Q, QuerySet
 
+from ecgarchive.archive.db.paging import FEW, AnyOf
 from ecgarchive.archive.models import Patient, Recording, User
 from ecgarchive.archive.models.recordings import TAKEN_AT
 from ecgarchive.archive.patients import repeats
@@ -25,8 +27,12 @@ class LatestFirst:
 
     patients: QuerySet[Patient]
 
-    def count(self) -> int:
+    @cached_property
+    def _count(self) -> int:
         return self.patients.count()
+
+    def count(self) -> int:
+        return self._count
 
     def __getitem__(self, page: slice) -> list[Patient]:
         ids, shown = (
@@ -51,7 +57,9 @@ class LatestFirst:
             patient=OuterRef("patient"),
             uploaded_at__gte=at,
         )
-        latest = shown.filter(~Exists(later), patient__in=self.patients)
+        keys = self.patients.values("pk")
+        whose = AnyOf(F("patient"), keys) if self._count <= FEW else Q(patient__in=keys)
+        latest = shown.filter(~Exists(later), whose)
         ids = list(
             latest.order_by("-uploaded_at", "pk").values_list("patient", flat=True)[start:stop]
         )

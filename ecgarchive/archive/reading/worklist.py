@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 
+from django.db import connection
 from django.db.models import Q, QuerySet
 
 from ecgarchive.archive.models import Recording, Status, User
@@ -33,6 +34,8 @@ def waiting(user: User, chosen: Filter | None = None) -> QuerySet[Recording]:
         rows = rows.filter(site__in=list(user.sites.filter(name=chosen.site)))
     if chosen.location:
         rows = rows.filter(location=chosen.location)
+    elif connection.vendor == "sqlite":  # It sorts all rows unless it can search the index.
+        rows = rows.filter(is_critical__in=[True, False])
     if chosen.first_day and chosen.first_day.year > date.min.year:
         rows = rows.filter(_beyond(datetime.combine(chosen.first_day, time()), "gte", -_DAY))
     if chosen.last_day and chosen.last_day.year < date.max.year:

@@ -6,7 +6,7 @@ from ecgarchive.archive.models import Patient, Site
 
 @pytest.mark.parametrize("few", [0, 100])
 def test_pages_keep_the_filter_and_the_order(db, monkeypatch, few):
-    monkeypatch.setattr(paging, "_FEW", few)
+    monkeypatch.setattr(paging, "FEW", few)
     monkeypatch.setattr(paging, "_MOST_LISTED", few)
     for site in (Site.objects.create(name=name) for name in "AB"):
         for number in range(9):
