@@ -99,7 +99,9 @@ class Recordings:
         new.blob, new.lossless_copy = _blob(entry["blob"]), _blob(entry["lossless_copy"])
         new.status = Status.STORED if new.blob else Status.QUEUED if new.patient else Status.HELD
         streams.resume(new, old)
-        new.error = new.error if new.status == Status.HELD else ""
+        if new.status == Status.QUEUED and new.deleted_at:  # It had failed, and was given up.
+            new.status = Status.FAILED
+        new.error = new.error if new.status in (Status.HELD, Status.FAILED) else ""
         new.recorded_at = clock.recorded_at(new)
         vars(new).update(search_columns.of(orders.with_order(new, new.findings)))
         new.has_decisions = any(map(entry.get, entries.DECISIONS))
@@ -216,7 +218,7 @@ def _set_results(recording: Recording, entry: entries.Entry) -> None:
 
 
 def _set_jobs(recording: Recording) -> None:
-    """Queue what is unfinished. A recording that had failed is tried again."""
+    """Queue what is unfinished. A recording that had failed is tried again, unless deleted."""
     recording.jobs.all().delete()
     is_resent = recording.resent_at and not recording.files.filter(kept=False).exists()
     if recording.status == Status.QUEUED:

@@ -9,6 +9,7 @@ from django.db import connection, transaction
 from ecgarchive.archive.audit import chain_check
 from ecgarchive.archive.db import dump
 from ecgarchive.archive.errors import ConflictError
+from ecgarchive.archive.jobs import job_queue
 from ecgarchive.archive.ledger import checking, writing
 from ecgarchive.archive.models import Erasure, Job, Patient, Recording, Site
 from ecgarchive.archive.patients import review
@@ -173,6 +174,15 @@ def test_random_histories_come_back(archive, seed):
     set_back(old)
     assert (rebuild().problems, answers(archive)) == ([], before)
     assert (lose_database_and_rebuild(archive).problems, answers(archive)) == ([], before)
+
+
+def test_a_failed_recording_that_was_deleted_is_not_tried_again(archive):
+    at = archive.accepted()
+    job_queue.fail(job_queue.claim(archive.notified.pop()), "No good.")
+    assert archive.post(at + "delete/", "admin").status_code == 200
+    lose_database_and_rebuild(archive)
+    assert not Job.objects.exists()
+    assert Recording.objects.values_list("status", "error").get() == ("failed", "No good.")
 
 
 def test_an_earlier_archive_gains_its_entries_in_the_background(archive):
