@@ -73,13 +73,12 @@ def _start(archive: Served) -> None:
 def _upload(archive: Served, path: Path, site: str, **fields: str) -> str:
     """Return the id as the store's keys have it. A file that states no patient gets its own."""
     response = archive.send("admin", files_of(path), site=site, **fields)
-    if response.status_code == 400 or response.json()["status"] == "held":
-        if response.ok:
-            route = f"recordings/{response.json()['id']}/release/"
-            archive.ask("admin", route, "POST", json={"patient": path.stem})
-        else:
-            response = archive.send("admin", files_of(path), site=site, patient=path.stem, **fields)
+    if response.status_code == 400:
+        response = archive.send("admin", files_of(path), site=site, patient=path.stem, **fields)
     assert response.status_code == 202, response.text
+    if response.json()["status"] == "held":
+        route = f"recordings/{response.json()['id']}/release/"
+        archive.ask("admin", route, "POST", json={"patient": path.stem})
     return response.json()["id"].replace("-", "")
 
 
@@ -227,7 +226,7 @@ def _play(archive: Served, recording: ecgarchive.Recording) -> list[float]:
     assert len(parts) == len(starts_s)
     archive.ask("admin", f"streams/{id}/close/", "POST")
     archive.await_none("SELECT state FROM archive_streamday WHERE state != 'done'")
-    [blob] = _sizes(archive.home / "blobs/recordings", f"{id.replace('-', '')}-*.ecgz")
+    [blob] = _sizes(archive.home / "blobs/recordings", f"{id.replace('-', '')}-{'?' * 16}.ecgz")
     return [len(starts_s) * _FOLD_S, sum(size for (size,) in parts), blob]
 
 
