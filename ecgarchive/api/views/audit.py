@@ -32,9 +32,9 @@ class Audit(StrictQuery, ListAPIView):
     filterset_class = AuditFilter
 
     def list(self, request: Request) -> Response:
-        permissions.require(caller(request), permissions.Right.OVERSEE)
-        where = AuditFilter(request.query_params, self.queryset).lookups()
-        events = listing.newest_first(caller(request), where)
+        visible = permissions.audit_events(caller(request))
+        where = AuditFilter(request.query_params, visible).lookups()
+        events = listing.newest_first(caller(request), visible, where)
         page = self.paginate_queryset(events)  # type: ignore[arg-type]
         return self.get_paginated_response(AuditEventSerializer(page, many=True).data)
 

@@ -8,21 +8,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Count, Max, Min, Q, Sum
+from django.db.models import Count, Max, Min, Q, QuerySet, Sum
 
 from ecgarchive.archive.audit import chain
 from ecgarchive.archive.db.paging import Paged
 from ecgarchive.archive.models import AuditEvent, AuditSeal, AuditTally, User
-from ecgarchive.archive.users import permissions
 
 _BLOCK, _BLOCKS_PER_ROUND = 10_000, 50
 _TALLIED = ("site_id", "user_id", "action", "address", "token_id", "issued_by")
 _FILTERS = {"site__name", "user__username", "at__gte", "at__lt", *_TALLIED}
 
 
-def newest_first(user: User, where: Mapping[str, Any]) -> Paged:
-    """List the events of a user's sites that match the lookups in `where`."""
-    events = permissions.audit_events(user).filter(**where)
+def newest_first(user: User, visible: QuerySet[AuditEvent], where: Mapping[str, Any]) -> Paged:
+    """List what matches the lookups in `where`. `visible` is `permissions.audit_events(user)`."""
+    events = visible.filter(**where)
     events = events.select_related("user", "site").prefetch_related("personal")
     events = events.order_by("-at", "-pk")
     if not where.keys() <= _FILTERS:  # A patient's or a recording's events are few, and indexed.

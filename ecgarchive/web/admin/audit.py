@@ -51,7 +51,7 @@ def log(request: HttpRequest, user: User) -> HttpResponse:
                 "pk", flat=True
             )
         ]
-    shown = paginate(request, listing.newest_first(user, where))
+    shown = paginate(request, listing.newest_first(user, permissions.audit_events(user), where))
     charts = Patient.objects.filter(site__in=user.site_ids).in_bulk(
         {e.patient_id for e in shown} - {None}
     )

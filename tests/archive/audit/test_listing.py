@@ -8,6 +8,7 @@ import pytest
 
 from ecgarchive.archive.audit import chain, listing
 from ecgarchive.archive.models import AuditEvent, AuditTally, Site
+from ecgarchive.archive.users import permissions
 
 START = datetime(2024, 3, 1, tzinfo=UTC)
 
@@ -40,6 +41,7 @@ def test_every_filter_gives_the_exact_count_and_pages(hospital, monkeypatch):
     for one, start, stop in product(filters, starts, stops):
         where = one | start | stop
         own = AuditEvent.objects.filter(site__in=admin.site_ids, **where)
-        expected, found = list(own.order_by("-at", "-pk")), listing.newest_first(admin, where)
+        expected = list(own.order_by("-at", "-pk"))
+        found = listing.newest_first(admin, permissions.audit_events(admin), where)
         assert found.count() == len(expected), where
         assert found[:7] + found[7:500] == expected, where
