@@ -7,7 +7,6 @@ import hashlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime, timedelta
-from functools import partial
 from uuid import UUID
 
 import numpy as np
@@ -166,5 +165,5 @@ def _begin(
         tracks=list(map(vars, placed.tracks)),
     )
     # The record system may have reported the bed while this was being written.
-    transaction.on_commit(partial(occupancy.review, [row]), robust=True)
+    transaction.on_commit(lambda: occupancy.review([row]), robust=True)
     return row

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
-from functools import partial
 
 from django.db import transaction
 from django.db.models import Q
@@ -87,7 +86,8 @@ def note_change(site: Site, number: str, since: datetime) -> None:
     """
     if chart := identity.find_chart(site, number):
         _follow_change(site, chart, since)
-        transaction.on_commit(partial(_follow_change, site, chart, since), robust=True)
+        # Django cannot log the error of a `partial`, which has no name, and raises another.
+        transaction.on_commit(lambda: _follow_change(site, chart, since), robust=True)
 
 
 @transaction.atomic

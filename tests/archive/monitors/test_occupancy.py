@@ -1,8 +1,10 @@
 """Whose a monitor's samples are, also when the record system is late."""
 
 import pytest
+from django.db import OperationalError, connection
 
 from ecgarchive.archive.models import AuditEvent, BedEvent, Recording
+from ecgarchive.archive.monitors import occupancy
 from ecgarchive.archive.patients import review
 from ecgarchive.archive.retention import deletion
 from tests.archive.helpers import set_policy
@@ -43,6 +45,19 @@ def test_the_bed_gives_the_patient_and_each_change_ends_the_recording(hospital):
     assert filed() == [(None, 2), ("A1", 3), (None, 2), ("B2", 3)]
     assert [each.status for each in recordings()] == ["held", "live", "held", "live"]
     assert warnings(hospital) == [""] * 4
+
+
+@pytest.mark.django_db(transaction=True)
+def test_an_outage_just_after_the_commit_refuses_no_message(monkeypatch):
+    def fail_after_commit(*_):
+        if not connection.in_atomic_block:
+            raise OperationalError
+
+    for name in ("_follow_change", "review"):
+        monkeypatch.setattr(occupancy, name, fail_after_commit)
+    adt("A01", "A1", -60)
+    monitor([0])
+    assert filed() == [("A1", 1)]
 
 
 @pytest.mark.parametrize(("place", "number"), [("ICU", None), ("ICU^2", None), ("ICU^7", "A1")])
