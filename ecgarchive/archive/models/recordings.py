@@ -87,8 +87,8 @@ class Recording(InLedger):
     import_run = models.ForeignKey(
         "ImportRun", models.PROTECT, null=True, related_name="recordings", db_index=False
     )
-    # The order that it answers; see `archive.patients.orders`. The ledger has no orders, so
-    # `ordered` keeps that order's numbers, study UID and location.
+    # The order that it answers; see `archive.patients.orders`. `ordered` keeps that order's
+    # numbers, study UID and location, by which a rebuild finds it again.
     order = models.ForeignKey(
         "Order", models.SET_NULL, null=True, related_name="recordings", db_index=False
     )
