@@ -1,230 +1,209 @@
-"""The faults. Each sends uploads of its own, and asserts that it really landed."""
+"""The faults of a busy day. They strike whatever the hospital is doing, and may overlap.
+
+Each returns once its effect has been seen, or raises Missed.
+"""
 
 import os
 import re
 import signal
+import threading
 import time
+import uuid
+from collections import defaultdict
 from contextlib import contextmanager, suppress
 
 from tests.deployment import eventually
-from tests.faults import stages
-from tests.faults.rig import LEASE_S, MAX_ATTEMPTS, live_group, parent
+from tests.faults import audit, stages
+from tests.faults.rig import PATIENCE_S, AgentError, live_group
+from tests.faults.wires import Mishap, Refused
 
-_LANDS_WITHIN_S = 90
-_SIGNS = {
+SIGNS = {
     "database": "OperationalError",
     "store": "StoreUnavailableError",
+    "s3": "StoreUnavailableError",
+    "redis": "The broker did not take",
     "disk": "No space left|disk is full",
+    "mirror disk": "No space left|disk is full",
+    "mirror": "Uploads are kept until",
 }
+_KEYS = {
+    "blob": "SELECT key FROM archive_blob b JOIN archive_recording r ON r.blob_id = b.id "
+    "WHERE r.id = %s",
+    "lossless copy": "SELECT key FROM archive_blob b JOIN archive_recording r "
+    "ON r.lossless_copy_id = b.id WHERE r.id = %s",
+    "model": "SELECT key FROM archive_blob b JOIN archive_patientmodel m ON m.blob_id = b.id "
+    "JOIN archive_modeluse u ON u.model_id = m.id WHERE u.recording_id = %s",
+}
+PARTS = (*_KEYS, "entry", "chart's entry")
+
+# The hospital's episode that leads to a stage, by the stage's first word, or to an exchange.
+_EPISODES = {
+    "part": "upload_in_parts",
+    **dict.fromkeys(("dicom", "worklist", "store", "commitment", "report"), "cart"),
+    **dict.fromkeys(("hl7", "message"), "admission"),
+    **dict.fromkeys(("stream", "opening", "piece", "fold"), "stream"),
+    **dict.fromkeys(("monitor", "waveform"), "monitor"),
+    **{name: name for name in ("folder", "reading", "merge")},
+    "admin": "merge_by_admin",
+    **dict.fromkeys(stages.LOSSY_ONLY, "lossy_upload"),
+}
+_PROMPT_EVERY_S = 10
+_SHOWS_WITHIN_S = 20
+
+
+class Missed(Exception):
+    """The fault had no effect that could be seen, so it does not count."""
 
 
 class Injector:
-    def __init__(self, rig, sender, rng):
-        self._rig, self._sender, self._rng = rig, sender, rng
+    """`chance_s` is the time for what is under way to come by, before another episode begins."""
+
+    def __init__(self, rig, hospital, rng):
+        self.chance_s = 0
+        self._rig, self._hospital, self._rng = rig, hospital, rng
+        self._book, self._wires, self._sender = hospital.book, hospital.wires, hospital.sender
+        self._turns = defaultdict(threading.Lock)
 
     def kill_process(self, stage):
-        with self._held_at(stage) as (_, pid):
+        with self._caught_at(stage) as pid:
             self._kill(pid)
 
     def kill_machine(self, stage):
-        with self._held_at(stage) as (_, pid):
-            group = live_group(pid)
-            assert group in [machine.group for machine in self._rig.machines]
-            os.killpg(group, signal.SIGKILL)
-            eventually(lambda: not live_group(pid), _LANDS_WITHIN_S)
-
-    def stop_machine(self, stage):
-        """In good order, as for an upgrade, but before the job is done. That costs no attempt."""
-        self._settle()
-        with self._held_at(stage) as (parcel, pid):
-            os.kill(live_group(pid), signal.SIGTERM)
-            eventually(lambda: not live_group(pid), _LANDS_WITHIN_S)
-        self._await_job(parcel, "done")
-        assert self._job(parcel)[2] == 1
+        with self._caught_at(stage) as pid:
+            self._kill(pid, with_machine=True)
 
     def kill_at_random(self):
-        """Any one process, busy or idle: the command, gunicorn, Celery, or a child of theirs."""
-        self._rig.await_machines()
-        for in_parts in (False, True):
-            self._sender.send(self._sender.parcel(in_parts=in_parts))
-        time.sleep(self._rng.uniform(0, 0.4))
-        machine, share = self._rng.choice(self._rig.machines), self._rng.random()
-
-        def hit():
-            pids = machine.processes()
-            with suppress(ProcessLookupError):
-                return pids and self._kill(pids[int(share * len(pids))])
-            return False
-
-        eventually(hit, _LANDS_WITHIN_S)
-
-    def kill_idle(self):
-        """All that wait for a request or a task. One may hold a lock that its successors need."""
-        self._settle()
-        for machine in self._rig.machines:
-            pids = machine.processes()
-            childless = set(pids) - set(map(parent, pids))
-            assert childless
-            for pid in childless:
-                self._kill(pid)
-        self._await_job(self._sender.send(self._sender.parcel()), "done")
-
-    def kill_while_ageing(self, stage):
-        parcel = self._sender.send(self._sender.parcel(codec="lossless"))
-        self._await_job(parcel, "done")
-        self._settle()
-        trap = stages.Trap(self._rig.traps, stage, parcel.label)
-        trap.lay()
-        parcel.is_aged = True
-        self._rig.ask("age", *parcel.ids)
-        assert self._kill(trap.caught())
-
-    def stall_worker(self, stage):
-        """It wakes after another worker has stored its recording."""
-        with self._held_at(stage) as (parcel, pid):
-            os.kill(pid, signal.SIGSTOP)
-            self._await_job(parcel, "done")
-            os.kill(pid, signal.SIGCONT)
-
-    def poison(self, kind):
-        """`audit` counts the deaths. The next upload shows that the queue moves on."""
-        parcel = self._sender.send(self._sender.parcel(kind))
-        eventually((self._rig.traps / parcel.label).exists, _LANDS_WITHIN_S)
-        self._await_job(self._sender.send(self._sender.parcel()), "done")
-        if kind == stages.KILLS_MACHINE:  # or it would kill the processes that later faults hold
-            self._await_job(parcel, "failed")
-
-    def deliver_twice(self, stage):
-        """The second message reaches another process while the first is held."""
-        with self._held_at(stage) as (parcel, pid):
-            second = stages.Trap(self._rig.traps, "worker: message taken", parcel.label)
-            second.lay()
-            eventually(lambda: self._rig.ask("deliver", self._job(parcel)[0]), _LANDS_WITHIN_S)
-            assert second.caught() != pid
-            second.release()
-
-    def send_twice(self, stage):
-        """The second request is answered while the first is held."""
-        with self._held_at(stage) as (parcel, _):
-            self._sender.send(parcel)
-            eventually(lambda: parcel.ids, _LANDS_WITHIN_S)
-
-    def flush_redis(self):
-        """The workers are frozen meanwhile, so that there are messages to lose."""
-
-        def is_waiting():
-            parcel = self._sender.send(self._sender.parcel())
-            eventually(lambda: parcel.ids, _LANDS_WITHIN_S)
-            return self._rig.redis.messages()
-
-        self._settle()
-        groups = [machine.group for machine in self._rig.workers]
-        for group in groups:
-            os.killpg(group, signal.SIGSTOP)
-        eventually(is_waiting, _LANDS_WITHIN_S)
-        self._rig.redis.flush()
-        assert not self._rig.redis.messages()
-        for group in groups:
-            os.killpg(group, signal.SIGCONT)
-
-    def kill_redis(self):
-        """An upload must be accepted all the same."""
-        self._rig.redis.stop()
-        with self._until_logged("The broker did not take"):
-            parcel = self._sender.send(self._sender.parcel())
-            eventually(lambda: parcel.ids, _LANDS_WITHIN_S)
-        self._rig.redis.start()
-
-    def kill_s3(self, stage):
-        with self._held_at(stage):
-            self._rig.s3.kill()
-            offset = self._rig.log_end()
-        self._await_log(_SIGNS["store"], offset)
-        self._rig.s3.start()
+        """Any one process, busy or idle: a command, a listener, gunicorn, Celery or a child."""
+        pids = [pid for machine in self._rig.machines for pid in machine.processes()]
+        self._kill(self._rng.choice(pids or [None]))
 
     def outage(self, part, stage):
-        self._outage(part, stage, lambda offset, _: self._await_log(_SIGNS[part], offset))
+        """It begins while a process is at that stage, and lasts until the log shows it."""
+        with self._caught_at(stage):
+            offset, mend = self._rig.log_end(), self._break(part)
+        try:
+            self._keep_busy("web", lambda: self._is_logged(SIGNS[part], offset), _SHOWS_WITHIN_S)
+        finally:
+            mend()
 
-    def long_outage(self, part, stage):
-        """Longer than a job's attempts or its lease would last. None of them may be used up."""
+    def mishap(self, kind, exchange):
+        self._wires.plan(exchange, mishap := Mishap(kind))
+        self._keep_busy("admin" if exchange == "merge" else exchange, mishap.is_seen.is_set)
 
-        def endure(offset, parcel):
-            self._await_log(_SIGNS[part], offset)
-            if part == "database" or not self._rig.is_cluster:  # SQLite is on the full disk
-                time.sleep(3 * LEASE_S)
+    def damage(self, harm, part, store):
+        """The recording must stay readable, and the copy be mended when its check is due."""
+        parcel, key = self._keep_busy(
+            stages.LOSSY_ONLY[0], lambda: self._find_victim(part), every_s=6 * _PROMPT_EVERY_S
+        )  # More uploads would only keep the mirror behind.
+        with suppress(AgentError):
+            if before := self._rig.ask("harm_object", store, key, harm, self._rng.random()):
+                self._await_repair(parcel, store, key, before)
                 return
-            [id] = eventually(lambda: parcel.ids, _LANDS_WITHIN_S)
-            self._await_log(f"{id} must wait", offset, MAX_ATTEMPTS + 1)
+        raise Missed
 
-        self._settle()
-        parcel = self._outage(part, stage, endure)
-        self._await_job(parcel, "done")
-        eventually(lambda: self._job(parcel)[2] <= 1, _LANDS_WITHIN_S)
+    def _find_victim(self, part):
+        """An upload that has two intact copies, and the key of one of its objects."""
+        sound = [p for p in self._book.parcels if p.ids and not p.is_erased and not p.is_aged]
+        if part in ("model", "lossless copy"):
+            sound = [parcel for parcel in sound if parcel.fields["codec"] != "lossless"]
+        if not sound:
+            return None
+        parcel = self._rng.choice(sound)
+        found = self._wires.request("GET", parcel.route, "admin").json()
+        with suppress(AgentError):
+            if found["status"] == "stored" and found["copies"]["intact"] == 2:
+                keys = self._keys_of(part, found)
+                return keys and (parcel, self._rng.choice(keys))
+        self._wires.pause()
+        return None
 
-    def _outage(self, part, stage, endure):
-        with self._held_at(stage) as (parcel, _):
-            offset = self._rig.log_end()
-            mend = self._break(part)
-        endure(offset, parcel)
-        mend()
-        return parcel
+    def _keys_of(self, part, recording):
+        id, chart = (uuid.UUID(recording[name]).hex for name in ("id", "patient_id"))
+        if part in _KEYS:
+            return [key for (key,) in self._rig.ask("sql", _KEYS[part], id)]
+        kind, id = ("recordings", id) if part == "entry" else ("charts", chart)
+        found = self._rig.ask("objects", "main", f"ledger/{kind}/{id[:2]}/{id}")
+        return list(audit.newest_entries(found).values())
+
+    def _await_repair(self, parcel, store, key, before):
+        def is_readable():
+            with suppress(Refused):  # The other copy may have an outage.
+                self._book.complaints += audit.of_content(self._wires, parcel, parcel.route)
+                return True
+            return self._wires.pause()
+
+        def is_mended():
+            with suppress(AgentError):
+                self._rig.ask("run_scheduled_checks", key)
+                found = self._rig.ask("objects", store, key.rpartition("-")[0])
+                newest = audit.newest_entries(found).values()  # It is written, and not copied.
+                is_written = any(each >= key and audit.revision_in(found[each]) for each in newest)
+                if found.get(key) == before or is_written:
+                    return True
+            return self._wires.pause()
+
+        eventually(is_readable, PATIENCE_S)
+        eventually(is_mended, PATIENCE_S)
 
     def _break(self, part):
-        if part == "disk":
-            homes = [machine.home for machine in self._rig.machines]
-            for home in homes:
-                self._rig.ask("fill", home)
-            return lambda: [self._rig.ask("make_room", home) for home in homes]
-        server = self._rig.postgres if part == "database" else self._rig.cable
+        """Return what mends it."""
+        rig = self._rig
+        if part == "mirror":
+            rig.ask("unmount", rig.volumes[part])
+            return lambda: rig.ask("mount", rig.volumes[part])
+        if part in ("disk", "mirror disk"):
+            homes = [machine.home for machine in rig.machines]
+            disks = homes if part == "disk" else [rig.volumes["mirror"].disk]
+            for disk in disks:
+                rig.ask("fill", disk)
+            return lambda: [rig.ask("make_room", disk) for disk in disks]
+        if part == "s3":
+            rig.s3.kill()
+            return rig.s3.start
+        server = {"database": rig.postgres, "store": rig.cable, "redis": rig.redis}[part]
         server.stop()
         return server.start
 
-    def _settle(self):
-        eventually(lambda: self._sender.is_idle, _LANDS_WITHIN_S)
-        busy = "SELECT id FROM archive_job WHERE state IN ('waiting', 'running')"
-        eventually(lambda: not self._rig.ask("sql", busy), _LANDS_WITHIN_S)
-        self._rig.await_machines()
-
     @contextmanager
-    def _held_at(self, stage):
-        """A new upload, and the process that is held with it until the block ends."""
-        codec = "pan-lp" if stage in stages.LOSSY_ONLY else None
-        parcel = self._sender.parcel(codec=codec, in_parts=stage in stages.PARTS)
-        trap = stages.Trap(self._rig.traps, stage, parcel.label)
-        self._rig.await_machines()
-        trap.lay()
-        self._sender.send(parcel)
-        pid = trap.caught()
-        assert live_group(pid), "the held process died before its fault"
-        try:
-            yield parcel, pid
-        finally:
-            trap.release()
+    def _caught_at(self, stage):
+        """The next process that comes to a stage, which is held there until the block ends."""
+        trap = stages.Trap(self._rig.traps, stage, stages.ANY)
+        with self._turns[stage]:
+            trap.lay()
+            try:
+                pid = self._keep_busy(stage, trap.holder)
+                if not live_group(pid):
+                    raise Missed
+                yield pid
+            finally:
+                trap.release()
 
-    def _kill(self, pid):
-        group = live_group(pid)
-        os.kill(pid, signal.SIGKILL)
-        eventually(lambda: not live_group(pid), _LANDS_WITHIN_S)
+    def _keep_busy(self, goal, check, patience_s=PATIENCE_S, every_s=_PROMPT_EVERY_S):
+        """Have the hospital work towards a stage or an exchange, until `check` gives a result."""
+        episode = _EPISODES.get(goal) or _EPISODES.get(goal.partition(":")[0], "upload")
+        started_s = time.monotonic()
+        prompt_at_s = started_s + self.chance_s
+        while not (found := check()):
+            if (now_s := time.monotonic()) > started_s + patience_s:
+                raise Missed
+            if now_s > prompt_at_s and self._hospital.prompt(episode):
+                prompt_at_s = now_s + every_s
+            self._wires.pause(0.05)
+        return found
+
+    def _kill(self, pid, with_machine=False):
+        group = pid and live_group(pid)
+        if not group or group not in [machine.group for machine in self._rig.machines]:
+            raise Missed
+        try:
+            os.kill(-group if with_machine else pid, signal.SIGKILL)
+        except ProcessLookupError:
+            raise Missed from None
+        eventually(lambda: not live_group(pid), PATIENCE_S)
         return group
 
-    def _job(self, parcel):
-        """Its id, state and attempts."""
-        query = (
-            "SELECT j.id, j.state, j.attempts FROM archive_job j JOIN archive_uploadedfile f "
-            "ON f.recording_id = j.recording_id WHERE f.name = %s"
-        )
-        return eventually(lambda: self._rig.ask("sql", query, f"{parcel.label}.hea"), 90)[0]
-
-    def _await_job(self, parcel, state):
-        eventually(lambda: self._job(parcel)[1] == state, _LANDS_WITHIN_S)
-
-    @contextmanager
-    def _until_logged(self, pattern):
-        offset = self._rig.log_end()
-        yield
-        self._await_log(pattern, offset)
+    def _is_logged(self, pattern, offset, times=1):
+        return len(re.findall(pattern, self._rig.log_from(offset))) >= times
 
     def _await_log(self, pattern, offset, times=1):
-        eventually(
-            lambda: len(re.findall(pattern, self._rig.log_from(offset))) >= times, _LANDS_WITHIN_S
-        )
+        eventually(lambda: self._is_logged(pattern, offset, times), PATIENCE_S)

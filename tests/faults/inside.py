@@ -3,6 +3,7 @@
 import io
 import multiprocessing
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from django.db import connection
 from django.utils import timezone
 
 from ecgarchive.archive.audit import heads
+from ecgarchive.archive.exchange import peers
 from ecgarchive.archive.integrity import mirroring, verification
 from ecgarchive.archive.ledger import checking, keys
 from ecgarchive.archive.models import Blob, Recording, Role, Site, UploadedFile
@@ -26,10 +28,16 @@ from ecgarchive.cli.main import main
 from ecgarchive.errors import DamagedError
 from ecgarchive.worker.tasks import notify
 
+_commands = {}
+
 
 def add_users():
     """A token for each role."""
     return {role: accounts.add_user(role, role).token for role in Role.values}
+
+
+def add_peer(name, protocol, address):
+    peers.add(None, peers.NewPeer(name=name, protocol=protocol, address=address))
 
 
 def set_policy(ageing_target):
@@ -86,6 +94,22 @@ def overwrite_object(name, key, content):
     _store(name).replace(key, io.BytesIO(content))
 
 
+def harm_object(name, key, harm, seed):
+    """Flip a bit of an object, cut it or remove it. Return it as it was, if it has changed."""
+    if not (before := objects(name, key).get(key)):
+        return None
+    rng = random.Random(seed)
+    # The first ten bytes of a gzip file hold a date and flags that no checksum covers, and the
+    # last byte before its trailer may have unused bits.
+    at = rng.randrange(10, len(before) - 9) if key.endswith(".gz") else rng.randrange(len(before))
+    flipped = bytes([before[at] ^ 1 << rng.randrange(8)]) + before[at + 1 :]
+    if harm == "remove":
+        remove_object(name, key)
+    else:
+        overwrite_object(name, key, before[:at] + (flipped if harm == "flip" else b""))
+    return before if objects(name, key).get(key) != before else None
+
+
 def remove_object(name, key):
     _store(name).delete(key)
 
@@ -130,19 +154,25 @@ def put_database_back(path):
         shutil.copy(path, settings.HOME.database)
 
 
-def command(*args):
-    """Run `ecgarchive` in a process of its own. Return its exit status and what it printed."""
-
+def start_command(*args):
     def run():
         for stream in (1, 2):
             os.dup2(output.fileno(), stream)
         sys.argv = ["ecgarchive", *args]
         main()
 
-    with tempfile.TemporaryFile("w+") as output:
-        process = multiprocessing.get_context("fork").Process(target=run)
-        process.start()
-        process.join()
+    output = tempfile.TemporaryFile("w+")  # noqa: SIM115
+    process = multiprocessing.get_context("fork").Process(target=run, daemon=True)
+    process.start()
+    _commands[process.pid] = process, output
+    return process.pid
+
+
+def outcome_of_command(pid):
+    process, output = _commands[pid]
+    if process.is_alive():
+        return None
+    with output:
         output.seek(0)
         return process.exitcode, output.read()
 

@@ -12,6 +12,7 @@ import sys
 import time
 import traceback
 from contextlib import suppress
+from datetime import timedelta
 from multiprocessing.connection import Connection
 
 from ecgarchive.formats.warmup import warm_up
@@ -19,8 +20,9 @@ from ecgarchive.summary.warmup import warm_up as warm_up_scan
 from tests.faults import stages
 
 _DISK_BYTES = 48 * 2**20
-_RECOVER_EVERY_S = 0.5
+_RECOVER_EVERY_S = 1
 _STORE_PATIENCE_S = 1
+_TASK_LEASE_S = 8
 
 
 def main():
@@ -64,15 +66,43 @@ def _load(machine):
     warmup.load = lambda: True  # they are loaded, and that takes seconds to find out
     supervisor._RECOVER_EVERY_S = _RECOVER_EVERY_S
     supervisor.prepare()
-    from ecgarchive.archive.periodic import (  # noqa: F401
-        maintenance,
-        mirror_upkeep,
-        recovery,
-    )
-    from ecgarchive.archive.storage import retries
+    from ecgarchive.listeners.dicom import server as dicom  # noqa: F401
+    from ecgarchive.listeners.hl7 import results, server  # noqa: F401
 
-    retries._PATIENT_S = _STORE_PATIENCE_S
-    mirror_upkeep._LOOK_EVERY_S, mirror_upkeep._CHECK_EVERY_S = 0.1, 1
+    _shorten_pauses()
+
+
+def _shorten_pauses():
+    """The day is sped up, and so is all that the archive does after a while."""
+    from ecgarchive.archive.dicom import commitments
+    from ecgarchive.archive.exchange import outbox
+    from ecgarchive.archive.integrity import mirroring
+    from ecgarchive.archive.jobs import leases
+    from ecgarchive.archive.periodic import maintenance, mirror_upkeep, recovery  # noqa: F401
+    from ecgarchive.archive.storage import retries
+    from ecgarchive.listeners import delivery
+    from ecgarchive.listeners.folder import watcher
+
+    for module, name, value in (
+        (retries, "_PATIENT_S", _STORE_PATIENCE_S),
+        (mirror_upkeep, "_LOOK_EVERY_S", 0.2),
+        (mirror_upkeep, "_CHECK_EVERY_S", 2),
+        (mirroring, "_RETRY_AFTER", timedelta(seconds=1)),
+        (maintenance, "_LOOK_EVERY_S", 3),
+        (leases, "_TERM_S", _TASK_LEASE_S),
+        (leases.run_if_due, "__defaults__", (_TASK_LEASE_S,)),
+        (leases._renewing, "__defaults__", (_TASK_LEASE_S,)),
+        (outbox, "FIRST_PAUSE_S", 0.5),
+        (outbox, "LONGEST_PAUSE_S", 2),
+        (outbox, "NOTE_SENT_AFTER", timedelta(seconds=1)),
+        (commitments, "_LONGEST_PAUSE_S", 3),
+        (delivery, "_LOOK_EVERY_S", 0.5),
+        (delivery, "_REST_S", 0.5),
+        (watcher, "_SCAN_EVERY_S", 0.3),
+        (watcher, "_PAUSE_IN_OUTAGE_S", 1),
+    ):
+        assert hasattr(module, name), name
+        setattr(module, name, value)
 
 
 def _serve(harness):
@@ -112,12 +142,12 @@ def _keep(machine, harness):
                 time.sleep(0.02)
         pid = _fork(_run, machine)
         try:
-            os.setpgid(pid, pid)
-            machine.note_start(pid)
-            os.waitpid(pid, 0)
+            os.waitid(os.P_PID, pid, os.WEXITED | os.WNOWAIT)  # Its id stays taken until below.
         finally:
-            with suppress(ProcessLookupError):
-                os.killpg(pid, signal.SIGKILL)
+            for target in (pid, -pid):  # It may not have its group yet.
+                with suppress(ProcessLookupError):
+                    os.kill(target, signal.SIGKILL)
+            os.waitpid(pid, 0)
         time.sleep(0.1)
 
 
@@ -127,7 +157,8 @@ def _run(machine):
     from ecgarchive.cli.main import main
     from ecgarchive.service.home import Home
 
-    os.setpgid(0, 0)  # on both sides of the fork, as either may run first
+    os.setsid()
+    machine.note_start(os.getpid())
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     os.environ["ECGARCHIVE_HOME"] = str(machine.home)
     settings.HOME = Home.find()  # the settings were read once, for the first machine

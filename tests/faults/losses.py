@@ -8,44 +8,22 @@ import uuid
 
 from tests.deployment import eventually
 from tests.faults import audit, stages
-from tests.faults.injection import Injector
+from tests.faults.drills import Drills
+from tests.faults.rig import PATIENCE_S
 
-_LANDS_WITHIN_S = 90
 _NEVER_ACCEPTED = re.compile(r"No entry says whose uploads/(\w{32})-")
 _LOGGED = re.compile(r"\S+ \S+ (INFO |WARNING |ERROR .*: It is missing\.$)")
-_KEYS = {
-    "blob": "SELECT key FROM archive_blob b JOIN archive_recording r ON r.blob_id = b.id "
-    "WHERE r.id = %s",
-    "lossless copy": "SELECT key FROM archive_blob b JOIN archive_recording r "
-    "ON r.lossless_copy_id = b.id WHERE r.id = %s",
-    "model": "SELECT key FROM archive_blob b JOIN archive_patientmodel m ON m.blob_id = b.id "
-    "JOIN archive_modeluse u ON u.model_id = m.id WHERE u.recording_id = %s",
-    "upload": "SELECT key FROM archive_uploadedfile WHERE kept AND recording_id = %s",
-}
-PARTS = (*_KEYS, "entry")
-HARMS = ("flip", "cut", "remove")
-STORES = ("main", "mirror")
 CHANGES = ("upload", "move", "legal hold", "erasure")
 
 
-class LossInjector(Injector):
-    def damage(self, harm, part, store):
-        """The recording must be readable at once, and the copy mended when its check is due."""
-        if part == "upload":
-            self._await_copies()
-            with self._held_at("worker: job claimed") as (parcel, _):
-                self._await_status(parcel, lambda found: found["copies"]["intact"] == 2)
-                self._harm(harm, store, self._key_of(parcel, part))
-            self._await_job(parcel, "done")
-            return
-        codec = {"model": "pan-lp", "lossless copy": "beat"}.get(part)
-        parcel = self._accepted(codec)
+class LossInjector(Drills):
+    def damage_upload(self, harm, store):
         self._await_copies()
-        key = self._key_of(parcel, part)
-        before = self._harm(harm, store, key)
-        assert not list(audit.of_content(self._rig, parcel, parcel.route))
-        self._rig.ask("run_scheduled_checks", key)
-        eventually(lambda: self._rig.ask("objects", store, key).get(key) == before, _LANDS_WITHIN_S)
+        with self._held_at("worker: job claimed") as (parcel, _):
+            self._await_status(parcel, lambda found: found["copies"]["intact"] == 2)
+            key = f"uploads/{uuid.UUID(min(parcel.ids)).hex}-{self._rng.randrange(2)}"
+            assert self._rig.ask("harm_object", store, key, harm, self._rng.random())
+        self._await_job(parcel, "done")
 
     def unmount(self, store, stage):
         """The volume stays away until the upload has gone as far as it can without it."""
@@ -54,7 +32,8 @@ class LossInjector(Injector):
         with self._held_at(stage) as (parcel, _):
             offset = self._rig.log_end()
             self._rig.ask("unmount", volume)
-        eventually(lambda: parcel.answers, _LANDS_WITHIN_S)
+        refusal = "Service Unavailable: /api"
+        eventually(lambda: parcel.ids or self._is_logged(refusal, offset), PATIENCE_S)
         if store == "mirror":
             self._await_job(parcel, "done")
             self._await_log("Uploads are kept until", offset)
@@ -78,7 +57,7 @@ class LossInjector(Injector):
             self._change(change, self._stored() if change != "upload" else None)
         with self._rig.switched_off():
             self._rig.ask("drop_database")
-            self._rebuild(self._sender.parcels)
+            self._rebuild(self._book.parcels)
             self._rig.tokens = self._rig.ask("add_users")
 
     def lose_database_and_store(self):
@@ -91,7 +70,7 @@ class LossInjector(Injector):
         with self._rig.switched_off():
             self._rig.ask("drop_database")
             self._rig.ask("empty_store", "main")
-            self._rebuild(self._sender.parcels)
+            self._rebuild(self._book.parcels)
             self._rig.tokens = self._rig.ask("add_users")
 
     def set_database_back(self):
@@ -100,22 +79,22 @@ class LossInjector(Injector):
         self._await_copies()
         copy = self._rig.folder / "older-database"
         with self._held_at("worker: blob proved") as (parcel, _):
-            eventually(lambda: parcel.ids, _LANDS_WITHIN_S)
+            eventually(lambda: parcel.ids, PATIENCE_S)
             self._rig.ask("copy_database", copy)
-        n_known = len(self._sender.parcels)
+        n_known = len(self._book.parcels)
         self._await_copies()
         for change in reversed(CHANGES):
             self._change(change, parcels.get(change))
         with self._rig.switched_off():
             self._rig.ask("put_database_back", copy)
-            self._rebuild(self._sender.parcels[n_known:])
+            self._rebuild(self._book.parcels[n_known:])
 
     def _change(self, change, parcel):
         if change == "upload":
             self._accepted()
         elif change == "move":
-            parcel.chart = f"M{parcel.label}"
-            self._post(parcel, "move/", patient=parcel.chart)
+            parcel.number = self._book.new_person().number
+            self._post(parcel, "move/", patient=parcel.number)
         elif change == "legal hold":
             parcel.is_on_hold = True
             self._post(parcel, "legal-hold/")
@@ -128,41 +107,22 @@ class LossInjector(Injector):
         """It may complain only of the files of uploads that were cut off before their answer."""
         for parcel in forgotten:
             parcel.is_in_audit_log = False
-        status, output = self._rig.ask("command", "rebuild")
-        *complaints, summary, _ = [line for line in output.splitlines() if not _LOGGED.match(line)]
-        assert summary.startswith("Rebuilt "), output
+        for parcel in self._book.parcels:
+            parcel.n_rebuilds += 1
+        status, output = self._rig.command("rebuild")
+        said, summary, _ = output.partition("Rebuilt ")
+        assert summary, output
+        complaints = [line for line in said.splitlines() if not _LOGGED.match(line)]
         assert status == bool(complaints), output
-        accepted = {uuid.UUID(id).hex for parcel in self._sender.parcels for id in parcel.ids}
+        accepted = {uuid.UUID(id).hex for parcel in self._book.parcels for id in parcel.ids}
         for line in complaints:
             named = _NEVER_ACCEPTED.match(line)
             assert named, output
             assert named[1] not in accepted, output
 
-    def _harm(self, harm, store, key):
-        """Return the object as it was."""
-        before = self._rig.ask("objects", store, key)[key]
-        # The first ten bytes of a gzip file hold a date and flags that no checksum covers.
-        at = self._rng.randrange(10 if key.endswith(".gz") else 0, len(before))
-        if harm == "remove":
-            self._rig.ask("remove_object", store, key)
-        elif harm == "cut":
-            self._rig.ask("overwrite_object", store, key, before[:at])
-        else:
-            flipped = bytes([before[at] ^ 1 << self._rng.randrange(8)])
-            self._rig.ask("overwrite_object", store, key, before[:at] + flipped + before[at + 1 :])
-        return before
-
-    def _key_of(self, parcel, part):
-        id = uuid.UUID(min(parcel.ids)).hex
-        if part != "entry":
-            return self._rng.choice(sorted(self._rig.ask("sql", _KEYS[part], id)))[0]
-        chart = uuid.UUID(self._get(parcel)["patient_id"]).hex
-        entries = audit.newest_entries(self._rig.ask("objects", "main", "ledger/"))
-        return entries[self._rng.choice([id, id, chart])]
-
     def _accepted(self, codec=None):
-        parcel = self._sender.send(self._sender.parcel(codec=codec))
-        eventually(lambda: parcel.ids, _LANDS_WITHIN_S)
+        parcel = self._hospital.send(self._sender.parcel(codec=codec))
+        eventually(lambda: parcel.ids, PATIENCE_S)
         return parcel
 
     def _stored(self):
@@ -172,17 +132,14 @@ class LossInjector(Injector):
 
     def _await_copies(self):
         self._settle()
-        eventually(lambda: not self._rig.ask("sql", audit.UNFINISHED), _LANDS_WITHIN_S)
-        eventually(lambda: not audit.of_copies(self._rig), _LANDS_WITHIN_S)
+        eventually(lambda: not self._rig.ask("sql", audit.UNFINISHED), PATIENCE_S)
+        eventually(lambda: not audit.of_copies(self._rig), PATIENCE_S)
 
     def _await_status(self, parcel, is_met):
-        eventually(lambda: parcel.ids and is_met(self._get(parcel)), _LANDS_WITHIN_S)
+        eventually(lambda: parcel.ids and is_met(self._get(parcel)), PATIENCE_S)
 
     def _get(self, parcel):
-        return self._rig.call(self._rig.webs[0], "GET", parcel.route, "admin").json()
+        return self._wires.request("GET", parcel.route, "admin").json()
 
     def _post(self, parcel, action, **fields):
-        reply = self._rig.call(
-            self._rig.webs[0], "POST", parcel.route + action, "admin", json=fields
-        )
-        assert reply.ok, reply.text
+        self._wires.request("POST", parcel.route + action, "admin", json=fields)

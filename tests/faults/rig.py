@@ -1,12 +1,13 @@
-"""An archive of real processes that a run may break: embedded, or a cluster of four machines."""
+"""An archive of real processes that a run may break: embedded, or a cluster of five machines."""
 
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import requests
@@ -20,22 +21,24 @@ LEASE_S = 2
 MAX_ATTEMPTS = 5  # the product's default
 RMS_UV, PEAK_UV = 20, 80
 LOSSY_TARGET = f"rms_uv={RMS_UV},peak_uv={PEAK_UV}"
+PATIENCE_S = 180  # for what takes a second or two on a quiet machine
+_PORT_FLAGS = {"web": "--port", "dicom": "--dicom-port", "hl7": "--hl7-port"}
 _OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
 
 
 @dataclass(frozen=True)
 class Machine:
-    """One `ecgarchive` command, in a process group and on a disk of its own."""
+    """One `ecgarchive` command, in a session and on a disk of its own."""
 
     home: Path
-    port: int | None
-    has_worker: bool
+    command: tuple[str, ...]
+    ports: dict[str, int] = field(default_factory=dict)
 
-    @property
-    def command(self):
-        if self.port is None:
-            return ["worker"]
-        return ["serve", "--port", str(self.port), *([] if self.has_worker else ["--no-worker"])]
+    @classmethod
+    def serving(cls, home, *flags):
+        ports = {protocol: lasting_port() for protocol in _PORT_FLAGS}
+        named = (f"{flag}={ports[protocol]}" for protocol, flag in _PORT_FLAGS.items())
+        return cls(home, ("serve", *named, *flags), ports)
 
     @property
     def switch(self):
@@ -89,19 +92,34 @@ def _kin(pid):
     return None, None
 
 
+class AgentError(Exception):
+    """A function of `inside` has failed, as it may during an outage."""
+
+
 class Rig:
     def __init__(self, folder, is_cluster, has_mirror):
         self.folder, self.is_cluster, self.has_mirror = folder, is_cluster, has_mirror
         self.traps, self._log = folder / "traps", folder / "log"
+        self.share, self._turn = folder / "share", threading.Lock()
         self.traps.mkdir(parents=True)
+        self.share.mkdir()
+        watch, web_only = f"--watch={self.share}", ("--no-worker", "--no-scheduler")
         if is_cluster:
-            self.webs = [Machine(folder / f"web{n}", lasting_port(), False) for n in (1, 2)]
-            self.workers = [Machine(folder / f"worker{n}", None, True) for n in (1, 2)]
-            self.machines = self.webs + self.workers
-        else:
-            self.machines = self.webs = self.workers = [
-                Machine(folder / "home", lasting_port(), True)
+            self.webs = [
+                Machine.serving(folder / "web1", *web_only, watch),
+                Machine.serving(folder / "web2", *web_only),
             ]
+            self.workers = [
+                Machine(folder / "worker1", ("worker",)),
+                Machine(folder / "worker2", ("worker", "--no-scheduler")),
+            ]
+            self.machines = [
+                *self.webs,
+                *self.workers,
+                Machine(folder / "periodic", ("scheduler",)),
+            ]
+        else:
+            self.machines = self.webs = self.workers = [Machine.serving(folder / "home", watch)]
         self.volumes = {}
         if has_mirror:
             self.volumes["mirror"] = Volume(folder / "mirror-disk", folder / "mirror")
@@ -132,7 +150,7 @@ class Rig:
         return self.s3.variables() | {
             "DATABASE_URL": self.postgres.url,
             "REDIS_URL": self.redis.url,
-            "ECGARCHIVE_S3_ENDPOINT_URL": self.cable.url,
+            "ECGARCHIVE_S3_ENDPOINT_URL": f"http://127.0.0.1:{self.cable.port}",
         }
 
     def _launch(self, stack, variables):
@@ -143,6 +161,10 @@ class Rig:
             "ECGARCHIVE_WEB_PROCESSES": "1" if self.is_cluster else "2",
             "ECGARCHIVE_WORKER_PROCESSES": "2",
             "ECGARCHIVE_THREADS": "1",
+            "ECGARCHIVE_STREAM_FOLD_S": "2",
+            "ECGARCHIVE_STREAM_IDLE_S": "86400",
+            "ECGARCHIVE_WATCH_SETTLE_S": "1",
+            "ECGARCHIVE_PUBLIC_URL": "http://127.0.0.1",
         }
         self._agent, far = multiprocessing.Pipe()
         with far, self._log.open("a") as log:
@@ -162,31 +184,39 @@ class Rig:
     def ask(self, function, *args):
         """Run a function of `inside`."""
         try:
-            self._agent.send((function, args))
-            succeeded, result = self._agent.recv()
+            with self._turn:
+                self._agent.send((function, args))
+                succeeded, result = self._agent.recv()
         except (EOFError, ConnectionError):
             succeeded, result = False, self.log_from(0)
-        assert succeeded, result
+        if not succeeded:
+            raise AgentError(result)
         return result
 
-    def call(self, machine, method, route, role, headers=None, **options):
+    def command(self, *args):
+        """Run `ecgarchive` in a process of its own. Return its exit status and what it printed."""
+        pid = self.ask("start_command", *args)
+        return eventually(lambda: self.ask("outcome_of_command", pid), 10 * PATIENCE_S)
+
+    def call(self, port, method, route, role, headers=None, **options):
         with requests.Session() as session:
             session.trust_env = False  # no proxy stands between us and loopback
             session.headers.update(
                 {"Authorization": f"Bearer {self.tokens[role]}", **(headers or {})}
             )
-            url = f"http://127.0.0.1:{machine.port}/api/v1/{route}"
+            url = f"http://127.0.0.1:{port}/api/v1/{route}"
             return session.request(method, url, timeout=120, **options)
 
     def await_machines(self):
         def is_up(machine):
             with suppress(requests.RequestException):
-                if machine.port:
-                    return self.call(machine, "GET", "codecs/", "admin").ok
-                return len(machine.processes()) >= 6  # the command, two Celerys and their pools
+                if machine.ports:
+                    return self.call(machine.ports["web"], "GET", "codecs/", "admin").ok
+                # A worker machine has its command, two Celerys and their pools.
+                return len(machine.processes()) >= (6 if machine in self.workers else 1)
             return False
 
-        eventually(lambda: all(map(is_up, self.machines)), 90)
+        eventually(lambda: all(map(is_up, self.machines)), PATIENCE_S)
 
     @contextmanager
     def switched_off(self):
@@ -201,7 +231,7 @@ class Rig:
 
         for machine in self.machines:
             machine.switch.touch()
-        eventually(lambda: all(list(map(is_off, self.machines))), 90)
+        eventually(lambda: all(list(map(is_off, self.machines))), PATIENCE_S)
         yield
         for machine in self.machines:
             machine.switch.unlink()

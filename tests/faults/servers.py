@@ -37,7 +37,7 @@ class _Server:
     def start(self):
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         self.popen = subprocess.Popen(self._command, **quiet, **self._options)
-        eventually(lambda: self.popen.poll() is not None or self.answers(), 60)
+        eventually(lambda: self.popen.poll() is not None or self.answers())
         assert self.popen.poll() is None, f"{self._command[0]} did not start"
 
     def stop(self):
@@ -105,12 +105,16 @@ class Redis(_Server):
 
 
 class Relay:
-    """A cable to a loopback port. While it is cut, a connection ends at its next byte."""
+    """A cable to a loopback port. While it is cut, a connection ends at its next byte.
 
-    def __init__(self, port):
+    One also ends in place of an answer that it `swallows`, and `on_swallowing` is then called.
+    """
+
+    def __init__(self, port, swallows=lambda _: False, on_swallowing=None):
         self._port, self._is_cut = port, False
+        self._swallows, self._on_swallowing = swallows, on_swallowing
         self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
 
     def stop(self):
@@ -143,5 +147,8 @@ class Relay:
                 for key, _ in ends.select():
                     data = key.fileobj.recv(2**16)
                     if not data or self._is_cut:
+                        return
+                    if key.fileobj is far and self._swallows(data):
+                        self._on_swallowing()
                         return
                     key.data.sendall(data)
