@@ -19,7 +19,7 @@ _FROM_WORKLIST = (
     *("PatientID", "PatientName", "PatientBirthDate", "PatientSex"),
     *("AccessionNumber", "StudyInstanceUID"),
 )
-_OUTAGE, _PROCESSING_FAILURE = 0xA700, 0x0110
+_OUTAGE, _PROCESSING_FAILURE, _NOT_YET = 0xA700, 0x0110, 0x0213
 _WAS_INTERRUPTED = ("Tried 5 times", "The archive stopped 3 times")
 _TIMEOUT_S = 120
 
@@ -91,7 +91,7 @@ class Carts:
         self._book.commitments[transaction] = None
         self._wires.insist("commitment", attempt)
         self._wires.wait_for(lambda: self._book.commitments[transaction] is not None)
-        if self._book.commitments[transaction] == _PROCESSING_FAILURE:
+        if self._book.commitments[transaction] in (_PROCESSING_FAILURE, _NOT_YET):
             del self._book.commitments[transaction]
             self._wires.pause(2)
             self._have_committed(dataset)
