@@ -50,7 +50,7 @@ _BY_THE_BACKGROUND = (
     r"\.error: '' became 'The worker stopped",
     r"^queue/ |^recordings/\?status=queued",
 )
-_BY_A_REBUILD = (r"^$",)
+_BY_A_REBUILD = (r"^integrity/ \.oldest_check_at", r"\.copies\.(intact: 1 became 2|backed_up)")
 
 _MIRROR_LACKS = "SELECT key FROM archive_blob WHERE mirror_checked_at IS NULL"
 
