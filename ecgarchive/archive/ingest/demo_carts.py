@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
+import numpy as np
+
 from ecgarchive.archive.ingest.uploads import IncomingFile, Upload
 from ecgarchive.formats import interpretation, write_recording
 from ecgarchive.recording import Recording
@@ -13,6 +15,7 @@ from ecgarchive.synthetic import synthetic_ecg
 _RATE, _DURATION_S, _SEED = 500, 10, 5
 # Of the generator's beat, taking each wave to end two widths from its centre.
 _INTERVALS_MS = {"pr_interval": 171, "qrs_duration": 88, "qt_interval": 380}
+_P_ONSET_S, _T_END_S = -0.213, 0.338  # from the R peak
 _SERIAL, _CRITICAL = "DEMO-SERIAL", "DEMO-CRITICAL"
 _PATIENTS = {
     _SERIAL: interpretation.patient(_SERIAL, ("Synthetic", "Serial"), "1958-03-14", "F"),
@@ -24,7 +27,10 @@ NUMBERS = tuple(_PATIENTS)
 
 @dataclass(frozen=True)
 class _Visit:
-    """`stretch` lengthens the whole trace in time, and so every interval."""
+    """`stretch` lengthens the whole trace in time, and so every interval.
+
+    With `is_racing`, each P wave begins where the last T wave ends.
+    """
 
     number: str
     at: datetime
@@ -32,6 +38,7 @@ class _Visit:
     stretch: float
     statements: tuple[str, ...]
     is_confirmed: bool = False
+    is_racing: bool = False
 
 
 _SINUS, _SLOW = "Sinus rhythm (synthetic)", "Sinus bradycardia (synthetic)"
@@ -44,8 +51,9 @@ _VISITS = (
         _CRITICAL,
         datetime(2024, 5, 5, 23, 50),
         "Emergency",
-        0.5,
+        0.8,
         ("Tachycardia (synthetic)", ">>> Very high heart rate (synthetic) <<<", "Abnormal ECG"),
+        is_racing=True,
     ),
 )
 
@@ -59,9 +67,7 @@ def uploads(folder: Path, n_present: int) -> Iterator[Upload]:
 
 def _ecg(visit: _Visit, accession: str) -> Recording:
     stretch = visit.stretch
-    made = synthetic_ecg(_DURATION_S / stretch, _RATE * stretch, 12, _SEED, ectopic_share=0)
-    beats_s = [mark.onset_s * stretch for mark in made.annotations]
-    rr_s = (beats_s[-1] - beats_s[0]) / (len(beats_s) - 1)
+    made, rr_s = _racing_trace(stretch) if visit.is_racing else _trace(stretch, _DURATION_S)
     figures = {"heart_rate": 60 / rr_s} | {name: ms * stretch for name, ms in _INTERVALS_MS.items()}
     qtc_ms = round(figures["qt_interval"] / rr_s**0.5)
     reading = interpretation.reading(
@@ -85,3 +91,21 @@ def _ecg(visit: _Visit, accession: str) -> Recording:
     )
     channels = [replace(each, sampling_rate=_RATE) for each in made.channels]
     return Recording(channels, start_time=visit.at, metadata=metadata)
+
+
+def _trace(stretch: float, duration_s: float) -> tuple[Recording, float]:
+    """Return samples that are to be played at `_RATE`, and their mean RR interval in seconds."""
+    made = synthetic_ecg(duration_s / stretch, _RATE * stretch, 12, _SEED, ectopic_share=0)
+    beats_s = [mark.onset_s * stretch for mark in made.annotations]
+    return made, (beats_s[-1] - beats_s[0]) / (len(beats_s) - 1)
+
+
+def _racing_trace(stretch: float) -> tuple[Recording, float]:
+    """Cut out the rests between the beats, which raises the rate without narrowing the QRS."""
+    made, _ = _trace(stretch, 2 * _DURATION_S)
+    rate = _RATE * stretch
+    beat = np.arange(round(_P_ONSET_S * rate), round(_T_END_S * rate))
+    peaks = [round(mark.onset_s * rate) for mark in made.annotations]
+    kept = np.add.outer(peaks, beat).ravel()[: _DURATION_S * _RATE]
+    channels = [each.with_samples(each.samples[kept]) for each in made.channels]
+    return Recording(channels, metadata=made.metadata), len(beat) / _RATE
