@@ -106,6 +106,16 @@ def test_correct_move_and_merge(hospital, visit):
     assert len(trail.context["rows"]) == 2
 
 
+def test_the_audit_log_shows_each_address_once(hospital, visit, client):
+    for address in ("192.0.2.7", "192.0.2.8"):
+        client.post("/login/", {"username": "admin", "password": "wrong"}, REMOTE_ADDR=address)
+    hospital.accepted()
+    admin = visit()
+    failures = admin.get("/admin/audit/", {"action": "failed_login"}).text
+    assert (failures.count("192.0.2.7"), failures.count("192.0.2.8")) == (1, 1)
+    assert admin.get("/admin/audit/", {"action": "upload"}).text.count("127.0.0.1") == 1
+
+
 def test_a_period_includes_its_last_day(hospital, visit):
     hospital.accepted()
     admin, day = visit(), Recording.objects.get().uploaded_at.date()
