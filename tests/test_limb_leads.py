@@ -8,6 +8,7 @@ import ecgarchive
 from ecgarchive import Channel, Recording
 from ecgarchive.cli.main import app
 from ecgarchive.errors import SelectionError
+from ecgarchive.formats import write_recording
 from ecgarchive.limb_leads import WithLimbLeads, error_factor, excerpt
 from ecgarchive.source import load
 from tests.formats.carts import EIGHT, TWELVE, muse, noise
@@ -97,3 +98,19 @@ def test_the_command_gives_them(eight, tmp_path, option, labels):
     np.testing.assert_allclose(
         list(microvolts(ecgarchive.read(out)).values()), list(expected.values())
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "acquisition", "words"),
+    [
+        ("out.hea", {}, "derived from leads I and II,"),
+        ("out.csv", {}, "[derived: from I and II]"),
+        ("out.hea", {"lead_system": "EASI"}, "derived from other leads,"),
+        ("out.csv", {"lead_system": "EASI"}, "[derived: from other leads]"),
+    ],
+)
+def test_an_export_says_which_leads_they_came_from(tmp_path, name, acquisition, words):
+    third = replace(pair().channels[0], label="III", derived=True)
+    write_recording(Recording([third], metadata={"acquisition": acquisition}), tmp_path / name)
+    assert words in (tmp_path / name).read_text(encoding="utf-8")
+    assert ecgarchive.read(tmp_path / name).channels[0].derived
