@@ -70,12 +70,6 @@ def _serve(peer_id: int) -> None:
         time.sleep(_REST_S)
 
 
-def deliver_due() -> None:
-    """Send all that is due, in the calling thread."""
-    for peer_id in outbox.peers_with_due_messages():
-        deliver_to(peer_id)
-
-
 def deliver_to(peer_id: int) -> bool:
     """Send a peer's due messages. Stop, and return False, if it cannot be reached."""
     while message := outbox.claim_next(peer_id):

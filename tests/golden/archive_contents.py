@@ -19,13 +19,13 @@ from ecgarchive.archive.streams import upkeep
 from ecgarchive.archive.users import console
 from ecgarchive.cli.commands.import_folder import import_folder
 from ecgarchive.formats import write_recording
-from ecgarchive.listeners import delivery
 from ecgarchive.source import Excerpt, load
 from ecgarchive.synthetic import synthetic_ecg, synthetic_holter
 from tests.golden.archives import PASSWORD, digests_of, token_of
 from tests.golden.facts import sha256
 from tests.listeners.hl7 import gateway
 from tests.listeners.hl7.record_system import Receiver, line, pid, send
+from tests.listeners.outgoing import deliver_due
 
 SITE = "east"
 ROLES = ("uploader", "physician", "admin")
@@ -182,7 +182,7 @@ class Maker:
         signal = replace(signal, median_beats=load(Excerpt(short(6), 0.3, 0.8)))
         route = self.upload("ordered", signal, "dcm")
         self.work()
-        delivery.deliver_due()
+        deliver_due()
         assert len(record_system.take()) == 1
         for version, is_confirmed in enumerate((False, True)):
             reading = {"statements": ["Normal ECG"], "measurements": [], "note": "An example"}

@@ -16,6 +16,7 @@ from tests.archive.integrity.test_restore import lose_the_archive
 from tests.archive.patients.people import results, send
 from tests.cli.test_connecting import run
 from tests.hospital import refusal
+from tests.listeners.outgoing import deliver_due
 
 
 class Wire:
@@ -54,7 +55,7 @@ def test_a_refused_message_holds_up_only_later_ones_about_its_recording(hospital
     stuck, _ = add(to, "first", one), add(to, "second", one)
     add(to, "other", other), add(to, "none"), add(peer("ELSE"), "elsewhere", one)
     wire.faults["first"] = outbox.DeliveryError("No patient Berg is known.")
-    delivery.deliver_due()
+    deliver_due()
     assert sorted(wire.tried) == ["elsewhere", "first", "none", "other"]
     waiting = [(each["attempts"], each["last_error"]) for each in results(hospital, "outbox/")]
     assert waiting == [(1, "No patient Berg is known."), (0, "")]
@@ -64,10 +65,10 @@ def test_a_refused_message_holds_up_only_later_ones_about_its_recording(hospital
 
     wire.faults, wire.tried = {}, []
     Outgoing.objects.filter(pk=stuck.pk).update(next_try_at=timezone.now() + timedelta(hours=1))
-    delivery.deliver_due()
+    deliver_due()
     assert wire.tried == []
     assert hospital.post(f"outbox/{stuck.pk}/retry/", "admin").status_code == 202
-    delivery.deliver_due()
+    deliver_due()
     assert wire.tried == ["first", "second"]
     assert "sent already" in refusal(hospital.post(f"outbox/{stuck.pk}/retry/", "admin"), 409)
     assert len(results(hospital, "outbox/", sent="true")) == 5
@@ -79,7 +80,7 @@ def test_a_discarded_message_lets_the_next_one_go(hospital, wire):
     to, recording = peer(), Recording.objects.get(pk=send(hospital)["id"])
     first, _ = add(to, "first", recording), add(to, "second", recording)
     assert hospital.client("admin").delete(f"/api/v1/outbox/{first.pk}/").status_code == 204
-    delivery.deliver_due()
+    deliver_due()
     assert wire.tried == ["second"]
     assert AuditEvent.objects.get(action="discard_message").recording_id == recording.pk
 
@@ -105,13 +106,13 @@ def test_pauses_double_up_to_a_limit_and_a_dead_peer_is_tried_once_a_round(wire)
 def test_not_yet_is_no_error_and_a_bug_loses_nothing(wire):
     early, broken = add(to := peer(), "early"), add(to, "broken")
     wire.faults = {"early": outbox.NotYet(600), "broken": KeyError("Berg")}
-    delivery.deliver_due()
+    deliver_due()
     early.refresh_from_db(), broken.refresh_from_db()
     assert (early.attempts, early.last_error, early.sent_at) == (0, "", None)
     assert broken.last_error == "The archive met an error (KeyError); its log has more."
     wire.faults = {}
     time_passes()
-    delivery.deliver_due()
+    deliver_due()
     assert not Outgoing.objects.filter(sent_at=None).exists()
 
 
@@ -172,9 +173,9 @@ def test_a_restored_archive_sends_nothing_until_it_is_told_to(
     lose_the_archive(hospital, settings)
     assert "peer resume" in run(f"restore {tmp_path / 'backup'}")
     add(Peer.objects.get(), "later")
-    delivery.deliver_due()
+    deliver_due()
     assert wire.tried == []
     assert all("peer resume" in each["last_error"] for each in results(hospital, "outbox/"))
     assert "2 message" in run("peer resume")
-    delivery.deliver_due()
+    deliver_due()
     assert wire.tried == ["waiting", "later"]

@@ -7,11 +7,11 @@ from pynetdicom import sop_class
 
 from ecgarchive.archive.integrity import mirroring
 from ecgarchive.archive.models import AuditEvent, Outgoing, Patient, Peer, Recording
-from ecgarchive.listeners import delivery
 from tests.archive.helpers import flip
 from tests.archive.mirrors import mirror, unmount  # noqa: F401
 from tests.formats.dicom_files import ecg, item, save
 from tests.listeners.dicom.network import COMMITMENT
+from tests.listeners.outgoing import deliver_due
 
 ECG = ecg().SOPClassUID
 
@@ -27,7 +27,7 @@ def ask(network, *uids, title="ASKER", class_uid=ECG):
 def verdicts(reports):
     """Deliver what is waiting. Return each instance's failure reason or 0, if a report came."""
     Outgoing.objects.update(next_try_at=timezone.now())
-    delivery.deliver_due()
+    deliver_due()
     if not reports:
         return None
     kind, report = reports.pop()

@@ -17,7 +17,6 @@ from ecgarchive.archive.retention import deletion
 from ecgarchive.archive.storage import store_marker
 from ecgarchive.cli.commands.peers import print_advice_after_recovery
 from ecgarchive.formats import interpretation
-from ecgarchive.listeners import delivery
 from tests.archive.rebuild.test_rebuild import (
     lose_database_and_rebuild,
     rebuild,
@@ -37,6 +36,7 @@ from tests.listeners.hl7.record_system import (
     send,
     validate,
 )
+from tests.listeners.outgoing import deliver_due
 
 STATEMENT = r"ST|T ^changes & more ~ \F\ Ł"
 READING = interpretation.reading(
@@ -69,7 +69,7 @@ def route(hospital, receiver):
 
 def deliver(receiver):
     Outgoing.objects.update(next_try_at=timezone.now())
-    delivery.deliver_due()
+    deliver_due()
     return receiver.take()
 
 

@@ -13,10 +13,10 @@ from hl7.client import MLLPClient
 
 from ecgarchive.archive.models import Outgoing, Patient, Refusal
 from ecgarchive.archive.patients import beds
-from ecgarchive.listeners import delivery
 from ecgarchive.listeners.hl7 import server
 from tests.conftest import require_tool
 from tests.listeners.hl7.record_system import Receiver, details, ecg_files, message, pid, register
+from tests.listeners.outgoing import deliver_due
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -161,6 +161,6 @@ def test_tls_in_both_directions(listening, hospital, settings, tmp_path):
     with closing(Receiver(as_server)) as receiver:
         register("RESULTS", address=receiver.address, uses_tls=True)
         hospital.stored(ecg_files(), patient="A1")
-        delivery.deliver_due()
+        deliver_due()
         assert [each["PID.F3"] for each in receiver.take()] == ["A1"]
     assert Outgoing.objects.get().sent_at
