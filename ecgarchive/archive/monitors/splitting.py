@@ -62,6 +62,11 @@ def _find(recording_id: UUID) -> Recording:
         raise ConflictError("Only a recording that came as a stream can be split.")
     if repeats.is_worked_on(found):
         raise ConflictError("A physician has worked on it, which splitting would lose. Move it.")
+    if hasattr(found, "deletion_request"):
+        raise ConflictError(
+            "Its deletion waits for approval, so it may have been split already. To split it anew, "
+            "withdraw that request and delete the held recordings that name it."
+        )
     deletion.refuse_undeletable(found)
     return found
 

@@ -4,7 +4,7 @@ import pytest
 from typer.testing import CliRunner
 
 from ecgarchive.archive.errors import ConflictError, RequestError
-from ecgarchive.archive.models import Recording
+from ecgarchive.archive.models import Recording, Site
 from ecgarchive.cli.main import app
 from tests.archive.monitors.test_occupancy import adt
 from tests.archive.streams.sender import Sender, finish
@@ -86,3 +86,13 @@ def test_what_cannot_be_split_stays_as_it_is(hospital, split):
     with pytest.raises(ConflictError, match="legal hold"):
         split(sender.id, inside)
     assert Recording.objects.get().deleted_at is None
+
+
+def test_a_split_that_awaits_approval_is_not_made_twice(hospital, split):
+    Site.objects.update(require_approval=True)
+    sender, inside = Sender(hospital), "2024-05-06 07:15:02"
+    sender.send(0, 4), sender.close(), finish(hospital)
+    assert "is approved" in split(sender.id, inside)
+    with pytest.raises(ConflictError, match="waits for approval"):
+        split(sender.id, inside)
+    assert Recording.objects.count() == 3
