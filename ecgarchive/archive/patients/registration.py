@@ -183,6 +183,12 @@ def merge(patient: Registration, old_number: str, old_issuer: str) -> str:
     return ""
 
 
+def merge_into_present_number(patient: Registration, old_number: str, old_issuer: str) -> str:
+    """Merge as `merge` does, also if a new number for the remaining chart has overtaken this."""
+    present = under_present_number(patient)
+    return merge(patient if present.number == old_number else present, old_number, old_issuer)
+
+
 def renumber(patient: Registration, old_number: str, old_issuer: str) -> str:
     """Give the chart of `old_number` the patient's number. The old one is free again.
 

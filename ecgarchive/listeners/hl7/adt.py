@@ -64,7 +64,7 @@ def cancelling(kind: BedEvent.Kind) -> Callable[[Peer, Message], str]:
 
 
 def merge(peer: Peer, message: Message) -> str:
-    return _for_each_pair(peer, message, registration.merge)
+    return _for_each_pair(peer, message, registration.merge_into_present_number)
 
 
 def renumber(peer: Peer, message: Message) -> str:

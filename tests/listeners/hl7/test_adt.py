@@ -200,6 +200,17 @@ def test_a_message_that_a_new_number_has_overtaken_reaches_the_same_chart():
     assert placed == ["P1", "P2"]
 
 
+@pytest.mark.parametrize("is_reused", [False, True])
+def test_a_merge_that_a_new_number_has_overtaken_reaches_the_same_chart(hospital, is_reused):
+    upload(hospital, "X9")
+    send("ADT^A04", pid(), at=EARLIER)
+    send("ADT^A47", pid("B2"), "MRG|A1")
+    if is_reused:
+        send("ADT^A04", pid(**OTTO), at=LATER)
+    send("ADT^A40", pid(), "MRG|X9", at=EARLIER)
+    assert owners() == ["B2"]
+
+
 @pytest.mark.parametrize(("name", "at"), [("Berg^Eva", EARLIER), ("Berg^Anna", LATER)])
 def test_the_old_number_is_free_for_a_twin_and_from_then_on(name, at):
     send("ADT^A04", pid(), at=EARLIER)
