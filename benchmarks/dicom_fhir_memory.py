@@ -113,7 +113,3 @@ def main() -> list[str]:
         peaks_mb.append(int(peak_kb) * 1024 / 1e6)
         print(f"| {title} | {outcome} | {peaks_mb[-1]:.0f} |", flush=True)
     return [f"Opening a file needed over {_MOST_MB} MB."] if max(peaks_mb) > _MOST_MB else []
-
-
-if __name__ == "__main__":
-    main()

@@ -8,6 +8,7 @@ import numpy as np
 
 import ecgarchive
 from benchmarks.common import data_folder, headers, print_table, signals
+from benchmarks.qrs_detection import WINDOW_S
 from benchmarks.requirements import Requirement, report_requirements
 from benchmarks.rhythm_labels import Labels, is_for_tuning, read_labels
 from benchmarks.timing import best_times_s, threads
@@ -19,7 +20,6 @@ from ecgarchive.summary import NO_FAMILY, Analysis, Event, analyse
 from ecgarchive.synthetic import synthetic_holter
 
 TUNING, HELD_OUT = HALVES = ("tuning", "held out")
-WINDOW_S = 0.15
 PAUSE_S = 3.0
 GRID_S = 0.1
 VENTRICULAR = ["V", "E"]

@@ -10,9 +10,8 @@ import ecgarchive
 from benchmarks.common import headers, is_held_out, print_table
 from benchmarks.qrs_detection import labelled_beats
 from ecgarchive import Channel
+from ecgarchive.dsp.qrs import Places
 from ecgarchive.source import Excerpt, load
-
-Places = NDArray[np.int64]
 
 EXCERPT_S = 300
 SAME_BEAT_S, MOVED_S = 0.15, 0.01

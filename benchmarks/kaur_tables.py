@@ -150,7 +150,3 @@ def main() -> None:
     names = [f"{number}{'†' * held}" for number, held in zip(SPREAD, held_out, strict=True)]
     heading = ["Codec", *names, "Most correction", "Most CPU s"]
     print_table("Bit/s at the defaults († not a tuning record)", heading, default_rows())
-
-
-if __name__ == "__main__":
-    main()

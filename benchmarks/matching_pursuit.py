@@ -108,7 +108,3 @@ def main() -> None:
     print_table("Recording 202 with no target, bit/s", ["PRD", *columns], record_202())
     columns = ["bit/s", "Correction, %", "Blocks over", "Encode, CPU s", "Read 10 s, CPU ms"]
     print_table("Whole first leads at `prdn=9`", ["Recording", *columns], default_target())
-
-
-if __name__ == "__main__":
-    main()

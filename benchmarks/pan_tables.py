@@ -158,7 +158,3 @@ def main() -> None:
         ["Recording", *(f"`{codec}`" for codec in CODECS)],
         target_rows({header.stem: record for header, record in mitdb.items()}),
     )
-
-
-if __name__ == "__main__":
-    main()

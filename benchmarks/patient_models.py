@@ -94,7 +94,3 @@ def main() -> None:
     rest = ["Saved with the first, %", "Models stored", "Mean model, bytes"]
     heading = ["Codec", "Patient", "Recordings", *later, *rest]
     print_table("Shared patient models, at each codec's default target", heading, rows())
-
-
-if __name__ == "__main__":
-    main()

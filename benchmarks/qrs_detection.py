@@ -38,7 +38,3 @@ def main() -> None:
         rows.append([name, f"{labelled:,}", *shares])
     heading = ["Recordings", "Beats", "Sensitivity, %", "Positive predictivity, %"]
     print_table("QRS detection", heading, rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import ecgarchive
 from benchmarks.common import by_block, data_folder, print_table, signals
-from benchmarks.fidelity import SAME_BEAT_S, Places, distances_s, xqrs
+from benchmarks.fidelity import SAME_BEAT_S, distances_s, xqrs
 from ecgarchive import Channel
-from ecgarchive.dsp.qrs import detect_beats
+from ecgarchive.dsp.qrs import Places, detect_beats
 from ecgarchive.source import Excerpt, load
 
 

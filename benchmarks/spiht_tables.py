@@ -119,7 +119,3 @@ def main() -> None:
     for database, baseline in PAPER:
         print_paper_table(database, baseline)
     print_block_curve()
-
-
-if __name__ == "__main__":
-    main()
