@@ -9,6 +9,7 @@ from django.http import HttpRequest, HttpResponse, QueryDict
 from django.shortcuts import redirect, render
 from django.urls import reverse
 
+from ecgarchive.archive.db.paging import Paged
 from ecgarchive.archive.models import Recording, Status, User
 from ecgarchive.archive.reading import indexing, rows, worklist
 from ecgarchive.archive.users import permissions
@@ -54,7 +55,8 @@ def show(request: HttpRequest, user: User) -> HttpResponse:
     if request.session.get(_FILTER, "") != query:
         request.session[_FILTER] = query
     request.session.pop(_SKIPPED, None)
-    listed = paginate(request, worklist.waiting(user, chosen)[:_MOST_LISTED])
+    waiting = worklist.waiting(user, chosen)
+    listed = paginate(request, Paged(waiting, waiting.order_by()[:_MOST_LISTED].count()))
     n_critical = worklist.n_critical(user, chosen)
     context = {
         "form": form,

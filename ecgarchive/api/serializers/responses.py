@@ -92,6 +92,17 @@ class UploadedChannelSerializer(ChannelSummarySerializer):
     derived = serializers.BooleanField(default=False)
     skew_s = serializers.FloatField(default=0, help_text=_SKEW_HELP)
 
+    def to_representation(self, instance: dict[str, Any]) -> dict[str, Any]:
+        """A list has hundreds of channels, whose rows are JSON already, so no field is asked."""
+        return {
+            name: instance[name] for name in ("label", "sampling_rate", "unit", "n_samples")
+        } | {
+            "lossy_before_upload": instance["lossy"],
+            "status": instance.get("status", []),
+            "derived": instance.get("derived", False),
+            "skew_s": instance.get("skew_s", 0.0),
+        }
+
 
 class StatedPatientSerializer(serializers.Serializer):
     number = serializers.CharField(required=False)

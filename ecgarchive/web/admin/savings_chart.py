@@ -1,10 +1,11 @@
 """Lay out the bar chart of bytes over time. Positions are percentages of the plot."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
+from itertools import groupby
+from operator import attrgetter
 
 from ecgarchive.archive.statistics.savings import Tally
 
@@ -41,12 +42,13 @@ def chart(by_day: Mapping[date, Tally]) -> Chart:
         unit, full, short = "month", "%b %Y", "%b %Y"
     else:
         unit, full, short = "year", "%Y", "%Y"
-    totals: dict[str, Tally] = defaultdict(Tally)
-    labels = {}
-    for day in (last - timedelta(days=back) for back in reversed(range(n_days))):
-        period = day.strftime(full).lstrip("0")
-        totals[period] += by_day.get(day, Tally())
-        labels[period] = day.strftime(short).lstrip("0")
+    totals, labels = {}, {}
+    days = (last - timedelta(days=back) for back in reversed(range(n_days)))
+    for _, group in groupby(days, attrgetter(unit)):
+        own = list(group)
+        period = own[0].strftime(full).lstrip("0")
+        totals[period] = sum((by_day[day] for day in own if day in by_day), Tally())
+        labels[period] = own[0].strftime(short).lstrip("0")
     levels = _levels(max(max(each.original_bytes, each.stored_bytes) for each in totals.values()))
     slot, every = 100 / len(totals), math.ceil(len(totals) / _MOST_LABELS)
 
