@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from statistics import mean
 
@@ -19,7 +20,9 @@ from benchmarks.common import data_folder, print_table
 from benchmarks.requirements import figure
 from benchmarks.served import Served, files_of, served
 from ecgarchive.container import Container
+from ecgarchive.formats import open_recording
 from ecgarchive.formats.rebuilding.supplements import make_supplement
+from ecgarchive.formats.stated import blank_if_placeholder, is_placeholder_number
 
 _RESTING = {
     "DICOM carts": "dicom/*.dcm",
@@ -41,7 +44,7 @@ _BEDS = {
     "An intensive care monitor": "wfdb-variants/v102s.hea",
     "MIT-BIH record 100": "mitdb/100.hea",
 }
-_SITES = [f"site-{n}" for n in range(8)]
+_SITES = [f"site-{n}" for n in range(5)]
 """Each ECG goes to every site, so that the database's growth is many times its page size."""
 
 _BLOCK_BYTES, _FOLD_S, _DAY_S, _N_READS = 4096, 120, 86_400, 500
@@ -70,11 +73,17 @@ def _start(archive: Served) -> None:
         archive.ask("admin", "peers/", "POST", json=peer)
 
 
+@cache
+def _states_a_number(path: Path) -> bool:
+    with open_recording([path]) as opened:
+        number = opened.source.metadata.get("patient", {}).get("number", "")
+    return bool(blank_if_placeholder(number)) and not is_placeholder_number(number)
+
+
 def _upload(archive: Served, path: Path, site: str, **fields: str) -> str:
     """Return the id as the store's keys have it. A file that states no patient gets its own."""
-    response = archive.send("admin", files_of(path), site=site, **fields)
-    if response.status_code == 400:
-        response = archive.send("admin", files_of(path), site=site, patient=path.stem, **fields)
+    whose = {} if _states_a_number(path) else {"patient": path.stem}
+    response = archive.send("admin", files_of(path), site=site, **whose, **fields)
     assert response.status_code == 202, response.text
     if response.json()["status"] == "held":
         route = f"recordings/{response.json()['id']}/release/"
