@@ -30,10 +30,11 @@ def corrections(patient_ids: Collection[UUID]) -> Iterator[tuple[UUID | None, di
         yield event.patient_id, event.whole_detail
 
 
-def forget_with(recording: Recording) -> None:
+def forget_with(recording: Recording, keeps_chart: bool = False) -> None:
     """Erase the patient's name, birth date and sex with a chart's last recording, or a held one.
 
-    Call this in the transaction that erases the recording, with its chart locked.
+    Call this in the transaction that erases the recording, with its chart locked. With
+    `keeps_chart`, they are erased from the audit log alone.
     """
     chart_id = recording.patient_id
     charts = list(
@@ -46,7 +47,8 @@ def forget_with(recording: Recording) -> None:
     rows = PersonalDetail.objects.filter(_about(ids, names))
     event_ids = sorted(rows.values_list("pk", flat=True))
     rows.delete()
-    described = [chart for chart in charts if chart.name or chart.birth_date or chart.sex]
+    cleared = () if keeps_chart else charts
+    described = [chart for chart in cleared if chart.name or chart.birth_date or chart.sex]
     for chart in described:
         chart.name, chart.birth_date, chart.sex, chart.registered_details = "", None, "", []
         chart.save()

@@ -147,7 +147,8 @@ class Recordings:
     @transaction.atomic
     def _erase(self, recording_id: UUID) -> None:
         if recording := Recording.objects.filter(pk=recording_id).first():
-            deletion.remove(recording)
+            # The chart's entry has what this erasure left of it, and all that has come since.
+            deletion.remove(recording, keeps_chart=True)
             self.counts.n_erased += 1
         else:
             writing.note_erasure(recording_id)

@@ -228,18 +228,21 @@ def _erase(recording_id: UUID) -> None:
     remove(recording)
 
 
-def remove(recording: Recording) -> None:
-    """Remove a recording's rows, and list its objects as discards, inside a transaction."""
+def remove(recording: Recording, keeps_chart: bool = False) -> None:
+    """Remove a recording's rows, and list its objects as discards, inside a transaction.
+
+    With `keeps_chart`, the chart's details, orders and beds stay as they are.
+    """
     writing.note_erasure(recording.pk)
     results.keep_withdrawals(recording)
-    orders.erase_with(recording)
+    if not keeps_chart:
+        orders.erase_with(recording)
     chart = recording.patient
-    if chart is None:
-        personal_details.forget_with(recording)
-    elif not chart.recordings.exclude(pk=recording.pk).exists():
-        personal_details.forget_with(recording)
-        beds.erase(chart)
-        orders.erase_closed(chart)
+    if chart is None or not chart.recordings.exclude(pk=recording.pk).exists():
+        personal_details.forget_with(recording, keeps_chart)
+        if chart and not keeps_chart:
+            beds.erase(chart)
+            orders.erase_closed(chart)
     discards.release_models(recording)
     Discard.objects.bulk_create(Discard(key=file.key) for file in recording.files.filter(kept=True))
     blobs = [blob for blob in (recording.blob, recording.lossless_copy) if blob]

@@ -13,7 +13,15 @@ from tests.archive.rebuild.test_rebuild import (
     set_back,
     snapshot,
 )
-from tests.listeners.hl7.record_system import chart, ecg_files, line, pid, register, send
+from tests.listeners.hl7.record_system import (
+    chart,
+    details,
+    ecg_files,
+    line,
+    pid,
+    register,
+    send,
+)
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -70,3 +78,19 @@ def test_each_change_outlasts_the_database(hospital):
     set_back(copies[2])
     rebuild()
     assert records() == expected
+
+
+def test_an_erasure_that_an_older_database_missed_spares_what_came_after_it(hospital):
+    store_marker.claim_store()
+    writing.write_everything()
+    register(), order(1)
+    route = answer(hospital, 1)
+    older = snapshot()
+    hospital.post(route + "delete/", "admin")
+    days_pass(hospital, 31)
+    send("ADT^A01", pid(), "PV1||I|ICU^1^A", at=LATER), order(2, at=LATER), order(2, "CA", at=LATER)
+    expected = records()
+    assert list(map(len, expected)) == [1, 1, 0, 0]
+    set_back(older)
+    assert rebuild().recordings.n_erased == 1
+    assert (records(), details()[0]) == (expected, "Berg^Anna")
