@@ -85,10 +85,13 @@ def of_quiet_archive(rig, hospital):
     ]
     counted = [key for key, *_ in rig.ask("sql", _LISTED) if "-part-" not in key]
     counted += [entries.get(uuid.UUID(each["id"]).hex) for each in stored]
+    # The events of a Holter whose worker was killed twice are found later, and kept in a table.
+    late = rig.ask("sql", "SELECT length(content) FROM archive_lateanalysis")
+    stored_bytes = sum(len(objects.get(key, b"")) for key in counted) + sum(n for (n,) in late)
     savings = _get(wires, "savings/", "admin").json()
     for name, n_bytes in (
         ("original_bytes", sum(each["original_bytes"] for each in recordings)),
-        ("stored_bytes", sum(len(objects.get(key, b"")) for key in counted)),
+        ("stored_bytes", stored_bytes),
     ):
         if savings[name] != n_bytes:
             findings.append(f"inconsistent: savings give {savings[name]} {name}, not {n_bytes}")

@@ -50,11 +50,14 @@ def doubt(recording: Recording, claim: filing.Claim, named: list[Order]) -> fili
     if not (named and claim.number):
         return None
     chart = identity.find_chart(claim.site, claim.number)
-    for key, value in _keys_of(recording).items():
-        owners = {order.patient_id for order in named if getattr(order, key) == value}
-        if owners and not (chart and chart.pk in owners):
-            return OTHER_PATIENT
-    return None
+
+    def are_of_others(found: list[Order]) -> bool:
+        keys = _keys_of(recording).items()
+        owners = ({o.patient_id for o in found if getattr(o, key) == value} for key, value in keys)
+        return any(ids and not (chart and chart.pk in ids) for ids in owners)
+
+    # A merge may have moved the orders since they were found, so they are looked up once more.
+    return OTHER_PATIENT if are_of_others(named) and are_of_others(named_by(recording)) else None
 
 
 def doubt_filed(recording: Recording) -> filing.Doubt | None:

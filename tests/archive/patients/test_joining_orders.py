@@ -41,6 +41,21 @@ def state(order):
     return Order.objects.get(pk=order.pk).state
 
 
+def test_a_merge_while_the_ecg_is_being_filed_does_not_hold_it(hospital, monkeypatch):
+    asked, find = order("1"), orders.named_by
+    order("2", accession="A2", study_uid="1.2.4")
+
+    def merge_after_finding(recording):
+        monkeypatch.setattr(orders, "named_by", find)
+        named = find(recording)
+        assert merge(hospital, "1", "2").status_code == 200
+        return named
+
+    monkeypatch.setattr(orders, "named_by", merge_after_finding)
+    answer = send(hospital, accession="A1")
+    assert (answer["status"], answer["patient"], joined(answer)) == ("queued", "2", asked)
+
+
 @pytest.mark.parametrize("named", [{"accession": "A1"}, {"study_uid": "1.2.3"}])
 def test_either_key_joins_and_the_order_shows_on_the_recording(hospital, named):
     order("9", site="south")
