@@ -47,3 +47,9 @@ def in_words(detail: object) -> str:
     if isinstance(detail, bool):
         return "yes" if detail else "no"
     return f"{round(detail, 3):.10g}" if isinstance(detail, float) else str(detail)
+
+
+@register.filter
+def without_address(detail: Mapping[str, object], shown: str | None) -> dict[str, object]:
+    """Leave out of an event's detail the address that its row shows already."""
+    return {name: value for name, value in detail.items() if (name, value) != ("address", shown)}
