@@ -3,7 +3,7 @@
 import os
 import signal
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from tests.deployment import eventually
 from tests.faults import stages
@@ -28,8 +28,10 @@ class Drills(Injector):
             pids = machine.processes()
             childless = set(pids) - set(map(parent, pids))
             assert childless
-            for pid in childless:
-                self._kill(pid)
+            for pid in childless:  # at once, because the death of one may end the others
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+            eventually(lambda pids=childless: not any(map(live_group, pids)), PATIENCE_S)
         self._await_job(self._hospital.send(self._sender.parcel()), "done")
 
     def kill_while_ageing(self, stage):
