@@ -36,7 +36,8 @@ _LARGEST_ZIP_BYTES = 2**26
 _REST_ROUNDS = 720
 _MISREAD = (
     "An earlier version of the archive misread this file: its channels, their lengths or their "
-    "sampling rates are wrong here. Have an admin delete this recording, and upload the file again."
+    "sampling rates are wrong here. Make sure that you have its original file, which this may be "
+    "the only copy of. Then have an admin delete this recording, and upload the file again."
 )
 
 
